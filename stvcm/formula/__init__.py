@@ -1,0 +1,7 @@
+"""From the text of a formula to its terms. Nothing here sees data or evaluates anything."""
+
+from stvcm.formula.parser import parse
+from stvcm.formula.syntax import display_name
+from stvcm.formula.terms import MarginSpec, ParsedFormula, RandomEffect, Smooth
+
+__all__ = ["MarginSpec", "ParsedFormula", "RandomEffect", "Smooth", "display_name", "parse"]
