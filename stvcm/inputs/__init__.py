@@ -1,0 +1,1 @@
+"""Checks of tables, columns, times, coordinates and adjacency, shared by every entry point."""

@@ -1,0 +1,282 @@
+"""Read one column as numbers or as labels.
+
+Text is only ever examined through its distinct values, so a check costs one pass of hashing.
+"""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from stvcm.errors import DataError, check_choice, listing, suggestion, warn
+from stvcm.inputs import spellings
+
+MISSING, UNSEEN = -1, -2
+
+
+def as_series(values: Any) -> pd.Series:
+    """A column, array, list or single value as a Series."""
+    if isinstance(values, pd.Series):
+        return values
+    if types.is_scalar(values):
+        return pd.Series([values])
+    return pd.Series(values if isinstance(values, np.ndarray | pd.Index) else list(values))
+
+
+def distinct(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each row's position among the distinct values (-1 if missing), and those values.
+
+    Text loses its padding, so two of the values may be equal; blank text counts as missing.
+    """
+    try:
+        codes, uniques = pd.factorize(values)
+    except TypeError:
+        raise DataError(
+            f"Column {values.name!r} holds lists or other containers. Give one value per row."
+        ) from None
+    if isinstance(uniques.dtype, pd.CategoricalDtype):
+        uniques = uniques.astype(uniques.dtype.categories.dtype)
+    found = pd.Series(uniques)
+    if types.is_float_dtype(found):  # Arrow keeps NaN apart from null.
+        blank = np.isnan(found.to_numpy(float, na_value=np.nan))
+    elif types.is_string_dtype(found.dtype):
+        found = pd.Series(
+            [v.strip() if isinstance(v, str) else v for v in found.tolist()], dtype=object
+        )
+        blank = (found == "").to_numpy()
+    else:
+        return codes, found
+    if blank.any():
+        codes = spread(np.where(blank, MISSING, np.cumsum(~blank) - 1), codes, MISSING)
+        found = found[~blank].reset_index(drop=True)
+    return codes, found
+
+
+def spread(per_value: np.ndarray, codes: np.ndarray, missing: float = np.nan) -> np.ndarray:
+    """Hand each row the result worked out for its distinct value."""
+    return np.append(per_value, missing)[codes]
+
+
+def is_missing(values: pd.Series) -> np.ndarray:
+    """Which rows hold no value: NaN, None, NaT, NA or blank text."""
+    if types.is_float_dtype(values):
+        return np.isnan(values.to_numpy(float, na_value=np.nan))
+    if types.is_string_dtype(values.dtype) or isinstance(values.dtype, pd.CategoricalDtype):
+        return distinct(values)[0] == MISSING
+    return values.isna().to_numpy()
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    """Whether the column holds real numbers or booleans, whatever its dtype."""
+    if values.dtype == object:
+        return all(isinstance(v, Real | Decimal | np.bool_) for v in values.dropna())
+    return values.dtype.kind in "biuf" or "decimal" in str(values.dtype)
+
+
+def texts(found: pd.Series) -> list[str]:
+    """Those of the distinct values that are text."""
+    return [v for v in found.tolist() if isinstance(v, str)] if found.dtype == object else []
+
+
+def numeric(values: pd.Series, name: str) -> np.ndarray:
+    """The column as a new array of finite floats, with NaN where it is missing.
+
+    >>> numeric(pd.Series([1, None, 3], dtype="Int64"), "z").tolist()
+    [1.0, nan, 3.0]
+    """
+    values = as_series(values)
+    if values.dtype.kind in "biuf":
+        array = values.to_numpy(float, na_value=np.nan, copy=True)
+    else:
+        codes, found = distinct(values)
+        if len(found) and not holds_numbers(found):
+            raise DataError(_why_not_numbers(found, name))
+        array = spread(np.array(found.tolist(), dtype=float), codes)
+    infinite = np.isinf(array)
+    if infinite.any():
+        raise DataError(
+            f"{name!r} is infinite in {infinite.sum():,} of {len(array):,} rows "
+            f"(index {listing(values.index[infinite], 5)}). Look for a division by zero or the "
+            "log of zero; correct those rows or set them to NaN."
+        )
+    return array
+
+
+def is_categorical(values: pd.Series, name: str) -> bool:
+    """Whether a covariate holds labels, rather than numbers or times.
+
+    Text that reads as numbers is refused, since it would get a coefficient for every value.
+    A categorical dtype says that labels are meant, whatever they look like.
+
+    >>> is_categorical(pd.Series(["urban", "rural"]), "kind")
+    True
+    """
+    values = as_series(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return True
+    if not types.is_string_dtype(values.dtype):
+        return isinstance(values.dtype, pd.IntervalDtype)
+    found = distinct(values)[1]
+    if holds_numbers(found) or holds_times(found):
+        return False
+    if spellings.mostly_numbers(found.tolist()):
+        column = name if name.isidentifier() else f"`{name}`"
+        raise DataError(
+            f"{_why_not_numbers(found, name)} If the values are labels, write C({column})."
+        )
+    return True
+
+
+def holds_times(found: pd.Series) -> bool:
+    """Whether distinct values are dates, periods or durations, or text that spells dates."""
+    if found.dtype != object:
+        return found.dtype.kind in "mM" or isinstance(found.dtype, pd.PeriodDtype)
+    kinds = (datetime.date, datetime.timedelta, np.datetime64, pd.Period)
+    return any(isinstance(v, kinds) for v in found) or spellings.mostly_dates(texts(found))
+
+
+def _why_not_numbers(found: pd.Series, name: str) -> str:
+    if not holds_times(found) and spellings.mostly_numbers(found.tolist()):
+        return spellings.explain_numbers(texts(found), name)
+    held = "dates or times" if holds_times(found) else "text" if texts(found) else "other values"
+    return f"{name!r} must hold numbers here, but holds {held}: {listing(found.head(5))}."
+
+
+def check_varies(array: np.ndarray, name: str, role: str = "a covariate") -> None:
+    """Refuse a variable that takes one value, to rounding; `role` says what it is for."""
+    seen = np.asarray(array, dtype=float)
+    seen = seen[~np.isnan(seen)]
+    if not seen.size:
+        raise DataError(f"{name!r} has no values, so it cannot serve as {role}.")
+    if np.ptp(seen) <= 4 * np.finfo(float).eps * np.abs(seen).max():
+        raise DataError(
+            f"{name!r} is constant ({seen[0]:g} in every row used), so it cannot serve as "
+            f"{role}. Leave it out, or use rows in which it varies."
+        )
+
+
+def plain_label(value: Any) -> Any:
+    """A label as a plain value, the same whichever dtype carried it."""
+    if isinstance(value, str):
+        return str(value).strip()
+    if isinstance(value, datetime.date | np.datetime64):
+        return pd.Timestamp(value)
+    if isinstance(value, pd.Interval):
+        return str(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float | Decimal):  # One empty row turns whole-number codes into floats.
+        return int(value) if float(value).is_integer() else float(value)
+    return value
+
+
+def loose_label(label: Any) -> str:
+    """What is left of a label once case, spaces, leading zeros and type are set aside."""
+    text = "".join(str(label).split()).casefold().removesuffix("00:00:00")
+    digits = re.fullmatch(r"0*(\d+)(?:\.0+)?", text)
+    return digits[1] if digits else text
+
+
+def sort_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
+    """Labels in their natural order, or by their text if they are of several types."""
+    labels = list(labels)
+    try:
+        return tuple(sorted(labels))
+    except TypeError:
+        return tuple(sorted(labels, key=repr))
+
+
+def respelled(strangers: Iterable[Any], known: Iterable[Any]) -> str:
+    """A sentence on a label that is a known one spelled another way, or nothing."""
+    by_key = {loose_label(label): label for label in known}
+    for label in strangers:
+        if (twin := by_key.get(loose_label(label))) is not None:
+            if isinstance(label, str) and isinstance(twin, str):
+                cause = "case, spaces or leading zeros: spell them alike"
+            else:
+                cause = "type: hold both as text, as with pandas.read_csv(..., dtype=str)"
+            return f" {label!r} and {twin!r} differ only in {cause}."
+    return ""
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The labels of a factor, in order, and the way from a column to their positions.
+
+    >>> levels = Levels.learn(pd.Series(["b", "a ", "b"]), "g")
+    >>> levels.labels, levels.codes(pd.Series(["a", None, "b"])).tolist()
+    (('a', 'b'), [0, -1, 1])
+    """
+
+    name: str
+    labels: tuple[Any, ...]
+
+    @classmethod
+    def learn(cls, values: pd.Series, name: str) -> Levels:
+        """The labels that occur: in the order of the categories if there is one, else sorted."""
+        values = as_series(values)
+        present = {plain_label(v) for v in distinct(values)[1].tolist()}
+        if not present:
+            raise DataError(f"{name!r} has no labels: every row is missing.")
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            ordered = dict.fromkeys(plain_label(v) for v in values.dtype.categories.tolist())
+            labels = tuple(label for label in ordered if label in present)
+        else:
+            labels = sort_labels(present)
+        _check_spellings(labels, name)
+        return cls(name, labels)
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {label: position for position, label in enumerate(self.labels)}
+
+    def codes(self, values: pd.Series, unseen: str = "raise") -> np.ndarray:
+        """Each row's position in `labels`: -1 if missing and, where allowed, -2 if unseen."""
+        check_choice("unseen", unseen, ("raise", "allow"))
+        rows, found = distinct(as_series(values))
+        labels = [plain_label(v) for v in found.tolist()]
+        positions = np.array([self._positions.get(v, UNSEEN) for v in labels], dtype=np.intp)
+        new = list(dict.fromkeys(labels[i] for i in np.flatnonzero(positions == UNSEEN)))
+        if new:
+            twin = respelled(new, self.labels)
+            message = (
+                f"{self.name!r} has labels that the model has not seen: {listing(new)}. "
+                f"It knows {listing(self.labels)}."
+            )
+            if unseen == "raise":
+                raise DataError(message + (twin or suggestion(new[0], self.labels[:1000])))
+            if twin:
+                warn(message + twin)
+        return spread(positions, rows, MISSING)
+
+
+def _check_spellings(labels: tuple[Any, ...], name: str) -> None:
+    """Point out labels that are probably one label typed in two ways."""
+    if not any(isinstance(label, str) for label in labels):
+        return
+    groups = defaultdict(list)
+    for label in labels:
+        groups[loose_label(label)].append(label)
+    twins = [group for group in groups.values() if len(group) > 1]
+    for group in twins:
+        if not all(isinstance(label, str) for label in group):
+            raise DataError(
+                f"{name!r} holds the same label as text and as a number: {listing(group)}. "
+                f"Read the whole column as text: pandas.read_csv(..., dtype={{{name!r}: str}})."
+            )
+    if twins:
+        warn(
+            f"{name!r} has labels that differ only in case, spaces or leading zeros, such as "
+            f"{listing(twins[0])}. They count as different; if they are one, spell them alike."
+        )

@@ -1,0 +1,198 @@
+"""Find a table's coordinates, and turn longitude and latitude into kilometres."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stvcm.errors import DataError, check_choice, listing, warn
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.tables import require_columns
+
+EARTH_RADIUS_KM = 6371.0088
+_LONGITUDE = re.compile(r"longitud|(?<![a-z])(?:intpt)?(?:lon|long|lng)(?![a-z])")
+_LATITUDE = re.compile(r"latitud|(?<![a-z])(?:intpt)?lat(?![a-z])")
+
+
+def coordinate_columns(
+    frame: pd.DataFrame, coords: Sequence[str] | None
+) -> tuple[pd.DataFrame, bool | None]:
+    """The two coordinates as floats, and whether a CRS says that they are degrees.
+
+    Without `coords`, they are the points or centroids of the geometry, named x and y.
+
+    >>> table = pd.DataFrame({"east": [1, 2], "north": [3, 4]})
+    >>> coordinate_columns(table, ("east", "north"))[0].to_numpy().tolist()
+    [[1.0, 3.0], [2.0, 4.0]]
+    """
+    if coords is None:
+        return _from_geometry(frame)
+    names = [coords] if isinstance(coords, str) or not np.iterable(coords) else list(coords)
+    if len(names) != 2 or not all(np.isscalar(name) for name in names) or names[0] == names[1]:
+        raise DataError("coords= must name two different columns, as in coords=('x', 'y').")
+    require_columns(frame, names, role="coords=")
+    return pd.DataFrame({n: numeric(frame[n], n) for n in names}, index=frame.index), None
+
+
+def has_geometry(frame: pd.DataFrame) -> bool:
+    """Whether the table is a GeoDataFrame with an active geometry."""
+    return hasattr(type(frame), "set_geometry") and frame.active_geometry_name in frame.columns
+
+
+def _from_geometry(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool | None]:
+    if not has_geometry(frame):
+        raise DataError(
+            "The table has no geometry. Name its coordinates, as in coords=('x', 'y'), "
+            "or pass a GeoDataFrame."
+        )
+    import shapely
+
+    # A point's bounds are its coordinates, and NaN if it is missing or empty.
+    points = shapely.bounds(shapely.centroid(frame.geometry.to_numpy()))[:, :2]
+    table = pd.DataFrame(points, columns=["x", "y"], index=frame.index)
+    return table, None if frame.crs is None else bool(frame.crs.is_geographic)
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The map from a table's coordinates to a plane on which distances are true.
+
+    Degrees go through the azimuthal equidistant projection of a sphere, about the middle of
+    the places. It has no seam at the date line and works at the poles.
+
+    Attributes
+    ----------
+    names
+        The two coordinates, in the table's order.
+    center
+        Longitude and latitude of the middle; None if the coordinates are planar already.
+    swapped
+        Whether latitude comes first.
+
+    Examples
+    --------
+    >>> points = np.array([[179.5, 0.0], [-179.5, 0.0]])
+    >>> planar = Projection.learn(points, ("lon", "lat"), True).apply(points)
+    >>> round(float(planar[1, 0] - planar[0, 0]), 1)
+    111.2
+    """
+
+    names: tuple[str, ...]
+    center: tuple[float, float] | None = None
+    swapped: bool = False
+
+    @classmethod
+    def learn(cls, points: np.ndarray, names: Sequence[str], lonlat: bool | None) -> Projection:
+        """Project if `lonlat` says so or, when it is None, if names and range say degrees."""
+        check_choice("lonlat", lonlat, (None, True, False))
+        names = tuple(names)
+        swapped = _latitude_first(names)
+        if lonlat is False or (lonlat is None and swapped is None):
+            return cls(names)
+        points = np.asarray(points, dtype=float)
+        points = points[~np.isnan(points).any(axis=1)]
+        if not len(points):
+            raise DataError(f"No row has both {names[0]!r} and {names[1]!r}.")
+        if swapped is None:
+            swapped = bool(_in_degrees(points).mean() < 0.5 and _in_degrees(points[:, ::-1]).all())
+            if swapped:
+                warn(f"{names[1]!r} exceeds 90 degrees, so {names[0]!r} is taken as the latitude.")
+        # Metres under the name "lon" are planar; degrees with a few faults are not.
+        if lonlat is None and (np.abs(points) <= 360).all(axis=1).mean() < 0.5:
+            return cls(names)
+
+        # Sorted distinct places, so that neither row order nor repeats move the middle.
+        places = np.sort(pd.unique(points[:, 0] + 1j * points[:, 1]))
+        points = np.column_stack([places.real, places.imag])
+        lon, lat = cls(names, None, swapped)._radians(points)
+        x, y = (np.cos(lat) * np.cos(lon)).mean(), (np.cos(lat) * np.sin(lon)).mean()
+        middle = np.degrees([np.arctan2(y, x), np.arctan2(np.sin(lat).mean(), np.hypot(x, y))])
+        projection = cls(names, (float(middle[0]), float(middle[1])), swapped)
+        if lonlat is None:
+            warn(f"{projection.note()} Pass lonlat=True to confirm, or lonlat=False if planar.")
+        reach = np.hypot(*projection.apply(points).T).max()
+        if reach > 5000:  # Where distances along the rim are stretched by more than a tenth.
+            warn(
+                f"The places lie up to {reach:,.0f} km from their middle, and no flat map keeps "
+                "distances true over so much of the globe. Check for stray coordinates, or fit "
+                "regions separately."
+            )
+        return projection
+
+    @property
+    def active(self) -> bool:
+        """Whether the coordinates are degrees, and so get projected."""
+        return self.center is not None
+
+    @property
+    def aspect(self) -> float:
+        """The drawn length of a unit northward over a unit eastward, for `map_points`."""
+        if self.center is None:
+            return 1.0
+        return float(1 / np.cos(np.radians(min(abs(self.center[1]), 85))))
+
+    @property
+    def map_names(self) -> tuple[str, ...]:
+        """The names of the horizontal and the vertical axis of a map."""
+        return self.names[::-1] if self.swapped else self.names
+
+    def map_points(self, points: np.ndarray) -> np.ndarray:
+        """Points in their own units for drawing: longitude first, unbroken at the date line."""
+        points = np.array(points, dtype=float)[:, :: -1 if self.swapped else 1]
+        if self.center is not None and np.fmax.reduce(abs(points[:, 0] - self.center[0])) > 180:
+            points[:, 0] -= 360 * np.rint((points[:, 0] - self.center[0]) / 360)
+        return points
+
+    def note(self) -> str:
+        """A sentence for a summary; empty for planar coordinates."""
+        if self.center is None:
+            return ""
+        return (
+            f"{self.map_names[0]!r} and {self.map_names[1]!r} are taken as longitude and latitude "
+            f"and projected to km about ({self.center[0]:.2f}, {self.center[1]:.2f})."
+        )
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        """Kilometres east and north of the middle; planar points are returned as they are."""
+        points = np.asarray(points, dtype=float)
+        if self.center is None:
+            return points
+        lon, lat = self._radians(points)
+        lon0, lat0 = np.radians(self.center)
+        # Each place as a unit vector, along the middle's own east, north and up.
+        toward = np.cos(lat) * np.cos(lon - lon0)
+        east = np.cos(lat) * np.sin(lon - lon0)
+        north = np.cos(lat0) * np.sin(lat) - np.sin(lat0) * toward
+        up = np.sin(lat0) * np.sin(lat) + np.cos(lat0) * toward
+        distance = EARTH_RADIUS_KM * np.arctan2(np.hypot(east, north), up)
+        bearing = np.arctan2(east, north)
+        return np.column_stack([distance * np.sin(bearing), distance * np.cos(bearing)])
+
+    def _radians(self, points: np.ndarray) -> np.ndarray:
+        ordered = points[:, ::-1] if self.swapped else points
+        faulty = ~_in_degrees(ordered)
+        if faulty.any():
+            raise DataError(
+                f"{self.map_names[0]!r} and {self.map_names[1]!r} should be longitude (-180 to "
+                f"360) and latitude (-90 to 90), but include "
+                f"{listing(map(tuple, ordered[faulty][:3].tolist()))}. Correct those rows, check "
+                "that the two are not swapped, or fit with lonlat=False if they are planar."
+            )
+        return np.radians(ordered).T
+
+
+def _in_degrees(points: np.ndarray) -> np.ndarray:
+    """Which rows could be (longitude, latitude); a missing one could."""
+    return ~((points[:, 0] < -180) | (points[:, 0] > 360) | (np.abs(points[:, 1]) > 90))
+
+
+def _latitude_first(names: Sequence[str]) -> bool | None:
+    """The order that the names imply, or None unless they name a longitude and a latitude."""
+    a, b = (re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower() for name in names)
+    if _LONGITUDE.search(a) and _LATITUDE.search(b):
+        return False
+    return True if _LATITUDE.search(a) and _LONGITUDE.search(b) else None

@@ -1,0 +1,233 @@
+"""Accept a table, find its columns and choose its complete rows."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.errors import DataError, check_choice, listing, suggestion, warn
+from stvcm.inputs.columns import is_missing
+
+# A byte-order mark as itself, and as its UTF-8 bytes read in a Western code page.
+_MARK = re.compile("^(?:\ufeff|\xef\xbb\xbf)")
+_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """The table as a pandas DataFrame, with unpadded headers; the input is never changed.
+
+    The result may share memory with the input, so callers must not write to it.
+
+    >>> as_frame({" t ": [1, 2], "y": [0.5, 0.7]}).columns.tolist()
+    ['t', 'y']
+    """
+    frame = _convert(data, name)
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise DataError(f"{name} has several rows of headers. Give each column a single name.")
+    if frame.empty:
+        raise DataError(
+            f"{name} is empty: it has {len(frame):,} rows and {frame.shape[1]:,} columns."
+        )
+    _check_reading(frame, name)
+    headers = [_MARK.sub("", c).strip() if isinstance(c, str) else c for c in frame.columns]
+    repeated = pd.Index(headers).duplicated()
+    if repeated.any():
+        raise DataError(
+            f"{name} has more than one column named {listing(pd.Index(headers)[repeated].unique())}"
+            ". Rename or drop the repeats."
+        )
+    if headers != list(frame.columns):
+        frame = frame.copy(deep=False)
+        frame.columns = headers
+    return frame
+
+
+def _convert(data: Any, name: str) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    library = type(data).__module__.partition(".")[0]
+    if library == "polars" and hasattr(data, "lazy"):
+        return _from_polars(data.lazy().collect())
+    if library == "pyarrow" and hasattr(data, "column_names"):
+        return data.to_pandas()
+    if isinstance(data, Mapping):
+        single = all(pd.api.types.is_scalar(v) for v in data.values())
+        try:
+            return pd.DataFrame([dict(data)] if single and data else dict(data))
+        except ValueError as error:
+            sizes = {key: np.size(column) for key, column in data.items()}
+            raise DataError(
+                f"The columns of {name} do not make a table ({error}); their sizes are {sizes}."
+            ) from None
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    remedy = ""
+    if isinstance(data, str | os.PathLike):
+        remedy = " Read a file first, as with pandas.read_csv(path)."
+    elif library.startswith("dask"):
+        remedy = " This call needs the rows in memory: pass data.compute()."
+    raise DataError(
+        f"{name} must be a table with named columns (a pandas or polars DataFrame, or a dict of "
+        f"columns), not {type(data).__name__}.{remedy}"
+    )
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    """Column by column through NumPy, because polars' own conversion needs pyarrow."""
+    columns = {}
+    for column in data.iter_columns():
+        values = pd.Series(column.to_numpy())
+        kind = type(column.dtype).__name__
+        if kind == "Enum":
+            values = values.astype(pd.CategoricalDtype(column.dtype.categories.to_list()))
+        elif kind == "Categorical":
+            values = values.astype("category")
+        elif zone := getattr(column.dtype, "time_zone", None):
+            values = values.dt.tz_localize("UTC").dt.tz_convert(zone)
+        columns[column.name] = values
+    return pd.DataFrame(columns)
+
+
+def _check_reading(frame: pd.DataFrame, name: str) -> None:
+    """Recognise what `pandas.read_csv` makes of a file when given the wrong options."""
+    headers = [str(c) for c in frame.columns]
+    first = headers[0]
+    if first.startswith(("\xff\xfe", "\xfe\xff")) or "\0" in first:
+        raise DataError(f"{name} looks like a UTF-16 file: read it with encoding='utf-16'.")
+    if declared := re.fullmatch(r"sep=(.?)", first):
+        raise DataError(
+            f"{name} starts with a spreadsheet's 'sep=' line: read it with "
+            f"pandas.read_csv(path, sep={declared[1] or ','!r}, skiprows=1)."
+        )
+    for separator, word in _SEPARATORS.items():
+        joined = len(headers) == 1 and separator in first
+        if joined and separator in _first_row(frame):
+            comma = ", with decimal=',' if it has decimal commas" if separator == ";" else ""
+            raise DataError(
+                f"{name} has the single column {first[:60]!r}: its file is separated by {word}. "
+                f"Read it with pandas.read_csv(path, sep={separator!r}){comma}."
+            )
+    # Under a title, pandas leaves columns unnamed or, if the title is one cell, makes them index.
+    unnamed = sum(header.startswith("Unnamed: ") for header in headers)
+    own_index = not isinstance(frame.index, pd.RangeIndex) and not any(frame.index.names)
+    if len(headers) == 1:
+        titled = own_index and not pd.api.types.is_integer_dtype(frame.index)
+    else:
+        titled = unnamed >= max(len(headers) - 1, 1) or (own_index and frame.index.nlevels > 1)
+    if titled and _has_header_row(frame):
+        raise DataError(
+            f"{name} seems to have a title or an empty row above its header: its columns are "
+            f"named {listing(headers, 4)}. Read it with pandas.read_csv(path, skiprows=n), where "
+            "n is the number of lines above the header."
+        )
+    if own_index and not headers[-1].startswith("Unnamed: ") and frame.iloc[:, -1].isna().all():
+        warn(
+            f"The last column of {name}, {headers[-1]!r}, is empty. If the rows of its file end "
+            "in a separator, every column has slipped under the wrong header: read it with "
+            "pandas.read_csv(path, index_col=False)."
+        )
+
+
+def _first_row(frame: pd.DataFrame) -> str:
+    """The first row with its index, where pandas puts fields that outnumber the headers."""
+    index = frame.index[0] if isinstance(frame.index[0], tuple) else (frame.index[0],)
+    return " ".join(map(str, (*index, *frame.iloc[0])))
+
+
+def _has_header_row(frame: pd.DataFrame) -> bool:
+    """Whether one of the top rows is all text, in a table that has numbers further down."""
+    top = frame.head(20)
+    rows = [[*(i if isinstance(i, tuple) else ()), *row] for i, *row in top.itertuples()]
+    worded = [
+        all(isinstance(v, str) and not re.fullmatch(r"[-+\d.,\s]+", v) for v in row) for row in rows
+    ]
+    return any(worded) and not all(worded)
+
+
+def require_columns(
+    frame: pd.DataFrame, names: Iterable[Any], role: str = "the model", table: str = "data"
+) -> None:
+    """Refuse a table that lacks any of the columns that `role` needs."""
+    names = [names] if isinstance(names, str) else names
+    absent = [name for name in dict.fromkeys(names) if name not in frame.columns]
+    if absent:
+        raise DataError(
+            f"{table} has no column {listing(absent)}, which {role} needs."
+            f"{absence_hint(frame, absent[0])} Its columns are {listing(frame.columns, 20)}."
+        )
+
+
+def absence_hint(frame: pd.DataFrame, name: Any) -> str:
+    """A sentence on why a column may be absent, or nothing."""
+    if name is not None and name in frame.index.names:
+        return f" {name!r} is in the index: call reset_index() first."
+    for header in frame.columns:
+        if str(header).casefold() == str(name).casefold():
+            return f" Did you mean {header!r}? Names must match in case."
+    if (frame.head(10).astype(str) == str(name)).to_numpy().any():
+        return f" {name!r} stands in a row: if a title precedes the header, read with skiprows=."
+    if sum(bool(re.fullmatch(r"[-\d.]+", str(c))) for c in frame.columns) > frame.shape[1] / 2:
+        return " The headers are numbers: if the file has no header row, read it with names=."
+    return suggestion(name, frame.columns)
+
+
+@dataclass(frozen=True, eq=False)
+class RowMask:
+    """Which rows a model uses, and how many values each incomplete column lacks."""
+
+    keep: np.ndarray
+    counts: dict[str, int]
+
+    @property
+    def dropped(self) -> int:
+        """The number of rows left out."""
+        return int(len(self.keep) - self.keep.sum())
+
+    def note(self) -> str:
+        """A sentence for a summary; empty if every row is used."""
+        if not self.dropped:
+            return ""
+        return f"Dropped {self._tally()}."
+
+    def _tally(self) -> str:
+        counts = ", ".join(f"{column}: {count:,}" for column, count in self.counts.items())
+        return f"{self.dropped:,} of {len(self.keep):,} rows with missing values ({counts})"
+
+
+def complete_rows(frame: pd.DataFrame, columns: Iterable[str], missing: str = "drop") -> RowMask:
+    """The one row mask for all of a model's columns. Dropping a row warns.
+
+    >>> complete_rows(pd.DataFrame({"y": [1.0, 2.0], "note": [None, "a"]}), ["y"]).dropped
+    0
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    columns = list(dict.fromkeys(columns))
+    require_columns(frame, columns)
+    keep = np.ones(len(frame), dtype=bool)
+    counts = {}
+    for column in columns:
+        absent = is_missing(frame[column])
+        if absent.any():
+            counts[column] = int(absent.sum())
+            keep &= ~absent
+    mask = RowMask(keep, counts)
+    if not mask.dropped:
+        return mask
+    if not keep.any():
+        raise DataError(
+            f"No complete row is left: there are {mask._tally()}. "
+            "Fill those columns in, or leave them out of the model."
+        )
+    if missing == "raise":
+        raise DataError(
+            f"There are {mask._tally()}, at index {listing(frame.index[~keep], 5)}. "
+            "Fill them in, or pass missing='drop' to leave those rows out."
+        )
+    warn(mask.note())
+    return mask
