@@ -1,0 +1,1 @@
+"""Result objects, and how they are printed, drawn and saved."""
