@@ -1,0 +1,1 @@
+"""Knots and bases, and their rotation to columns with a diagonal penalty."""

@@ -1,0 +1,46 @@
+"""The Markov random field: one value an area, with a penalty on neighbours' differences."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, laplacian
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovField:
+    """Points are area numbers. Each connected component with data has a free level.
+
+    An island, or a component without data, cannot fix a level of its own. Its mean is tied to
+    the mean of the other areas, as strongly as to a single neighbour.
+    """
+
+    edges: np.ndarray  # (pairs, 2)
+    observed: np.ndarray  # whether each area has data
+
+    def _graph(self) -> sparse.csr_matrix:
+        size = len(self.observed)
+        one_way = sparse.csr_matrix((np.ones(len(self.edges)), self.edges.T), shape=(size, size))
+        return one_way + one_way.T
+
+    def _components(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each area's component, and whether each component has a free level."""
+        component = connected_components(self._graph(), directed=False)[1]
+        free = (np.bincount(component) > 1) & (np.bincount(component, self.observed) > 0)
+        return component, free
+
+    @property
+    def null_dimension(self) -> int:
+        return max(int(self._components()[1].sum()), 1)
+
+    def design(self, points: np.ndarray) -> np.ndarray:
+        return (points[:, :1] == np.arange(len(self.observed))).astype(float)
+
+    def penalty(self) -> np.ndarray:
+        component, free = self._components()
+        anchor = free[component] if free.any() else np.ones(len(component), dtype=bool)
+        members = component == np.flatnonzero(~free)[:, None]
+        ties = members / members.sum(axis=1, keepdims=True) - anchor / anchor.sum()
+        return laplacian(self._graph()).toarray() + ties.T @ ties

@@ -1,0 +1,93 @@
+"""The model matrix in factored form, and the route through row chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+CHUNK_VALUES = 2_000_000  # the size of temporary arrays
+
+
+def row_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Every column of `left` times every column of `right`: the Kronecker product, row by row."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices of `count` rows, each small enough to hold at `width` values a row."""
+    step = max(CHUNK_VALUES // max(width, 1), 16)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Columns of the form (a value of the row) times (a value of the row's place)."""
+
+    rows: np.ndarray  # (n, q): covariates and time columns
+    places: np.ndarray  # (places, K): space columns, or a single column of ones
+    start: int  # its first column in the model
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.rows.shape[1] * self.places.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The n by p model matrix X, never formed: its pieces, and each row's place."""
+
+    pieces: tuple[Piece, ...]
+    place: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.pieces[-1].span.stop
+
+    def dense(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Some rows of X."""
+        place = self.place[rows]
+        return np.hstack([row_product(p.rows[rows], p.places[place]) for p in self.pieces])
+
+    def multiply(self, coefficients: np.ndarray) -> np.ndarray:
+        """X b."""
+        total = np.zeros(len(self.place))
+        for piece in self.pieces:
+            table = coefficients[piece.span].reshape(-1, piece.places.shape[1])
+            if piece.places.shape[1] == 1:
+                total += (piece.rows @ table[:, 0]) * piece.places[self.place, 0]
+            else:
+                total += np.einsum("ij,ij->i", piece.rows, (piece.places @ table.T)[self.place])
+        return total
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """X' v."""
+        by_place = summing(self.place, len(self.pieces[0].places), values)
+        return np.concatenate([((by_place @ p.rows).T @ p.places).ravel() for p in self.pieces])
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """X'WX by row chunks."""
+        gram = np.zeros((self.width, self.width))
+        for rows in chunks(len(self.place), self.width):
+            block = self.dense(rows)
+            if (weights[rows] >= 0).all():
+                block *= np.sqrt(weights[rows, None])
+                gram += block.T @ block  # NumPy halves the work for this form
+            else:
+                gram += block.T @ (weights[rows, None] * block)
+        return gram
+
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """x'Mx for every row x, by row chunks."""
+        result = np.empty(len(self.place))
+        for rows in chunks(len(self.place), self.width):
+            block = self.dense(rows)
+            result[rows] = np.einsum("ij,ij->i", block @ matrix, block)
+        return result
+
+
+def summing(label: np.ndarray, count: int, weights: np.ndarray) -> sparse.csc_matrix:
+    """The matrix that takes weighted sums of rows by their label."""
+    return sparse.csc_matrix((weights, label, np.arange(len(label) + 1)), (count, len(label)))

@@ -1,0 +1,1 @@
+"""Fitting by restricted likelihood: arrays in, a frozen record out."""

@@ -1,0 +1,123 @@
+"""Newton's method over variance components, which may reach zero."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+MOST_STEPS = 100
+TOLERANCE = 1e-9  # on the criterion's predicted fall; it is a deviance, so this has no units
+_NEAR = 1e-5  # below this fall, rounding in the criterion can exceed what a step gains
+_LARGEST_MOVE = 5.0  # in log variance
+_LARGEST_SIGNAL = 1e14  # beyond this ratio to the detectable variance, a penalty is lost in rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Derivatives of the criterion in the variances."""
+
+    gradient: np.ndarray
+    hessian: np.ndarray
+    edf: np.ndarray  # of each component
+    reach: np.ndarray  # the change of variance over which the criterion bends
+
+
+class Trial(Protocol):
+    """The model at one set of variances. Derivatives cost more, so they come on request."""
+
+    variances: np.ndarray
+    criterion: float
+
+    def slopes(self) -> Slopes: ...
+
+
+T = TypeVar("T", bound=Trial)
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Generic[T]):
+    trial: T
+    steps: int
+    converged: bool
+
+
+def minimise(
+    evaluate: Callable[[np.ndarray], T],
+    start: np.ndarray,
+    detectable: np.ndarray,
+    held: np.ndarray,
+    tolerance: float = TOLERANCE,
+    on_step: Callable[[], object] | None = None,
+) -> Search[T]:
+    """Minimise from `start`, keeping the components in `held` as they are."""
+    trial, ceiling = evaluate(start), _LARGEST_SIGNAL * detectable
+    previous = np.inf
+    for steps in range(MOST_STEPS):
+        if held.all():
+            return Search(trial, steps, True)
+        variances, slopes = trial.variances, trial.slopes()
+        # Steps are in log(variance + shift): like the log variance for a term that matters, and
+        # like the variance itself near zero, so that zero is reached in one step, not approached.
+        shift = np.maximum(slopes.reach - variances, 0) / np.maximum(slopes.edf, 1) ** 4
+        unit = variances + np.where(variances > 0, shift, slopes.reach)
+        gradient = unit * slopes.gradient
+        hessian = np.outer(unit, unit) * slopes.hessian + np.diag(gradient)
+        blocked = ((variances <= 0) & (gradient >= 0)) | ((variances >= ceiling) & (gradient <= 0))
+        floor = np.log(np.maximum(1 - variances / unit, 1e-300))
+        step = _bounded_step(gradient, hessian, ~(held | blocked), floor)
+        fall = -float(gradient @ step)
+        if fall < tolerance or previous <= fall < _NEAR:
+            return Search(trial, steps, True)
+        previous = fall
+
+        for halvings in range(30):
+            move = _bent(step / 2**halvings, floor)
+            proposal = np.clip(variances + unit * np.expm1(move), 0, ceiling)
+            proposal[move <= floor] = 0
+            try:
+                candidate = evaluate(np.where(held, variances, proposal))
+            except np.linalg.LinAlgError:
+                continue
+            if candidate.criterion <= trial.criterion + (_NEAR if fall < _NEAR else 0):
+                break
+        else:
+            return Search(trial, steps, fall < 1e-3)
+        trial = candidate
+        if on_step is not None:
+            on_step()
+    return Search(trial, MOST_STEPS, False)
+
+
+def _bounded_step(
+    gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray, floor: np.ndarray
+) -> np.ndarray:
+    """Newton's step, downhill even where the criterion is not convex, and within the bounds."""
+    step = np.zeros(len(gradient))
+    if not free.any():
+        return step
+    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+    values = np.maximum(np.abs(values), 1e-7)
+    inside = -vectors @ (vectors.T @ gradient[free] / values)
+    # The lower bounds in terms of the step before `_bent`.
+    lowest = -np.expm1(-np.maximum(floor[free], -_LARGEST_MOVE))
+    if (inside < lowest).any() or (inside > _LARGEST_MOVE).any():
+        from scipy.optimize import lsq_linear
+
+        root = np.sqrt(values)[:, None] * vectors.T
+        bounds = (lowest, _LARGEST_MOVE)
+        inside = lsq_linear(root, root @ inside, bounds, method="bvls").x
+    step[free] = inside
+    return step
+
+
+def _bent(step: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Correct a step for the criterion's known asymmetry.
+
+    With a single random effect the criterion is x + c exp(-x), and Newton's step d is right when
+    replaced by -log(1 - d). The two agree near the optimum, so convergence stays quadratic.
+    """
+    move = -np.log1p(-np.minimum(step, 0.8)) + np.maximum(step - 0.8, 0) / 2
+    return np.where(move <= floor * (1 - 1e-9), floor, move)

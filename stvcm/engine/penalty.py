@@ -1,0 +1,59 @@
+"""The diagonal penalty: how variance components give each column its prior precision."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+# A variance of zero is held as this share of what the data could detect. No sum feels it, yet the
+# derivatives with respect to it stay defined, so the boundary needs no algebra of its own.
+NEGLIGIBLE = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """Column i has precision sum_a weights[a, i] / v[a], relative to that of the errors.
+
+    So v[a] is a variance component over the error variance, and 1 / v[a] a smoothing parameter.
+    Columns with no weight are fixed effects.
+    """
+
+    weights: np.ndarray  # (components, columns)
+    removed: np.ndarray  # columns held at zero, such as aliased ones
+
+    @classmethod
+    def of(cls, weights: np.ndarray) -> Penalty:
+        return cls(weights, np.zeros(weights.shape[1], dtype=bool))
+
+    @property
+    def fixed(self) -> np.ndarray:
+        return ~(self.weights.any(axis=0) | self.removed)
+
+    def without(self, columns: np.ndarray) -> Penalty:
+        removed = self.removed.copy()
+        removed[columns] = True
+        return replace(self, removed=removed)
+
+    def detectable(self, diagonal: np.ndarray) -> np.ndarray:
+        """For each component, the variance at which its best-informed column is half shrunk."""
+        signal = np.divide(
+            diagonal, self.weights, out=np.zeros_like(self.weights), where=self.weights > 0
+        )
+        strongest = signal.max(axis=1, initial=0)
+        return 1 / np.where(strongest > 0, strongest, 1)
+
+    def floored(self, variances: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        return np.maximum(variances, NEGLIGIBLE * self.detectable(diagonal))
+
+    def precision(self, variances: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """Each column's prior precision, given the diagonal of X'WX."""
+        precision = (1 / self.floored(variances, diagonal)) @ self.weights
+        precision[self.removed] = np.where(diagonal > 0, diagonal, 1)[self.removed] / NEGLIGIBLE
+        return precision
+
+    def shares(self, variances: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+        """Each component's share of each column's precision: 0 or 1, except under te()."""
+        parts = self.weights * ~self.removed / self.floored(variances, diagonal)[:, None]
+        total = parts.sum(axis=0)
+        return parts / np.where(total > 0, total, 1)

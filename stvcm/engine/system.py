@@ -1,0 +1,155 @@
+"""The mixed-model equations (G + L) b = X'Wy, with G = X'WX and L the diagonal precision.
+
+`System` and `Factor` say what fitting and inference need of these equations. The dense pair
+below is the plain case; `groups` and `levels` give the same answers by using G's structure.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from stvcm.design.products import Blocks
+
+_PROBE_WORK = 1e9  # products of order size^2 that estimating the coupling may spend
+
+
+class System(ABC):
+    """The matrix G."""
+
+    diagonal: np.ndarray
+
+    @abstractmethod
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        """G times a vector or matrix."""
+
+    @abstractmethod
+    def factor(self, precision: np.ndarray) -> Factor:
+        """Decompose G + L. Raises LinAlgError if that is not positive definite."""
+
+
+class Factor(ABC):
+    """A decomposition of H = G + L. The smoother F = H^-1 G has the edf on its diagonal."""
+
+    system: System
+    precision: np.ndarray
+    logdet: float  # log det H - log det L, the latter over the penalized columns
+
+    @abstractmethod
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """H^-1 times a vector or matrix."""
+
+    @cached_property
+    @abstractmethod
+    def edf(self) -> np.ndarray:
+        """The diagonal of F, with full relative accuracy even where it is tiny."""
+
+    @abstractmethod
+    def covariance(self) -> Blocks:
+        """The parts of H^-1 that give the variance of a row's prediction."""
+
+    def smooth(self, values: np.ndarray) -> np.ndarray:
+        """F times a vector or matrix. The form I - H^-1 L would cancel at a zero variance."""
+        return self.solve(self.system.multiply(values))
+
+    def coupling(self, shares: np.ndarray) -> np.ndarray:
+        """tr(S_a F S_b F) for the diagonal matrices S in `shares`: the information matrix."""
+        coupling = self.probed_coupling(shares, shares)
+        return (coupling + coupling.T) / 2
+
+    def probed_coupling(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The coupling from products of F with a few vectors of random signs.
+
+        Each column of a component goes into one of its vectors, so small problems get one vector
+        a column and the exact answer. In large ones the error is a few per cent; it can slow
+        Newton's method but does not move the optimum, since the gradient is exact.
+        """
+        size = len(self.precision)
+        most = max(int(_PROBE_WORK / (size**2 * max(len(right), 1))), 4)
+        root = np.sqrt(self.precision)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
+        counts = np.minimum(np.count_nonzero(right, axis=1), most)
+        probes = np.zeros((size, counts.sum()))
+        for share, count, end in zip(right, counts, counts.cumsum(), strict=True):
+            own = np.flatnonzero(share)
+            slot = end - count + np.arange(len(own)) % max(count, 1)
+            probes[own, slot] = signs[own] * np.sqrt(share[own]) / root[own]
+        squares = left @ (root[:, None] * self.smooth(probes)) ** 2
+        return squares @ np.repeat(np.eye(len(right)), counts, axis=0)
+
+
+def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The lower factor of a symmetric matrix, which it overwrites, and the log determinant."""
+    ordered = matrix if matrix.flags.f_contiguous else matrix.T  # LAPACK then needs no copy
+    lower, failed = lapack.dpotrf(ordered, lower=True, overwrite_a=True)
+    logdet = np.nan if failed else 2 * float(np.log(np.diag(lower)).sum())
+    if not np.isfinite(logdet):
+        raise np.linalg.LinAlgError("the mixed-model equations are not positive definite")
+    return lower, logdet
+
+
+def symmetric_inverse(lower: np.ndarray) -> np.ndarray:
+    """The whole inverse, from a lower Cholesky factor."""
+    return _mirrored(lapack.dpotri(lower, lower=True)[0])
+
+
+def _mirrored(triangle: np.ndarray) -> np.ndarray:
+    whole = np.add(triangle, triangle.T, order="C")
+    np.fill_diagonal(whole, np.diag(triangle))
+    return whole
+
+
+class DenseSystem(System):
+    def __init__(self, gram: np.ndarray) -> None:
+        self.gram = gram
+        self.diagonal = np.diag(gram)
+
+    def multiply(self, values: np.ndarray) -> np.ndarray:
+        return self.gram @ values
+
+    def factor(self, precision: np.ndarray) -> DenseFactor:
+        return DenseFactor(self, precision)
+
+
+class DenseFactor(Factor):
+    system: DenseSystem
+
+    def __init__(self, system: DenseSystem, precision: np.ndarray) -> None:
+        self.system, self.precision = system, precision
+        matrix = system.gram.copy()
+        np.fill_diagonal(matrix, system.diagonal + precision)
+        self.lower, logdet = cholesky(matrix)
+        self.logdet = logdet - float(np.log(precision[precision > 0]).sum())
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        return lapack.dpotrs(self.lower, values, lower=True)[0] if values.size else values
+
+    @cached_property
+    def _triangle(self) -> np.ndarray:
+        """The upper triangle of H^-1, with zeros below."""
+        return lapack.dpotri(self.lower, lower=True)[0].T
+
+    def inverse(self) -> np.ndarray:
+        return _mirrored(self._triangle)
+
+    @cached_property
+    def edf(self) -> np.ndarray:
+        triangle, gram = self._triangle, self.system.gram
+        direct = np.einsum("ij,ij->i", triangle, gram) + np.einsum("ij,ij->j", triangle, gram)
+        direct -= np.diag(triangle) * self.system.diagonal
+        shrunk = self.precision * np.diag(triangle)
+        return np.where(shrunk < 0.5, 1 - shrunk, direct)  # whichever form does not cancel
+
+    def coupling(self, shares: np.ndarray) -> np.ndarray:
+        # Off the diagonal F_ij F_ji = L_i L_j (H^-1)_ij^2, so this costs only O(p^2).
+        squares = np.square(self._triangle)
+        np.fill_diagonal(squares, 0)
+        scaled = shares * self.precision
+        half = scaled @ squares @ scaled.T
+        return half + half.T + (shares * self.edf**2) @ shares.T
+
+    def covariance(self) -> Blocks:
+        return Blocks.of_dense(self.inverse()[None])
