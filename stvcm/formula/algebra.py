@@ -216,7 +216,8 @@ class Expander:
             group = self.source.text[slice(*extent(sides[1]))]
             remedy = " + ".join(f"(0 + {s} | {group})" if s else f"(1 | {group})" for s in slopes)
             raise self.source.error(
-                f"Correlated random effects are not available. For independent ones write {remedy}.",
+                "Correlated random effects are not available. "
+                f"For independent ones write {remedy}.",
                 token.span,
             )
         return Sum(tuple((RandomEffect(f, s, token.span),) for f in factors for s in slopes))

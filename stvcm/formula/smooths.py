@@ -14,7 +14,7 @@ from stvcm.formula.tokens import Source, Token, extent, split
 
 _OPTIONS = ("k", "bs", "by", "d")
 _MGCV_OPTIONS = {
-    "fx": "For an unpenalized spline write a parametric one, such as cr(t, df=5).",
+    "fx": "For an unpenalized spline write a parametric one, such as bs(t, df=5).",
     "sp": "Smoothing parameters are always estimated; lower k= for a smoother fit.",
     "m": "The basis sets the order of the penalty; choose another with bs=.",
     "id": "To share smoothing parameters among groups, end the formula with | group.",
@@ -107,13 +107,13 @@ def _literals(name: str, tree: ast.expr, span: Span, source: Source) -> tuple[An
             values.append(basis)
         else:
             least = 2 if name == "k" else 1
-            if type(value) not in (int, float) or cast(float, value) % 1 or value < least:  # type: ignore[operator]
+            if not isinstance(value, int | float) or value % 1 or value < least:
                 raise source.error(
                     f"{name}= takes whole numbers of at least {least}, written out. "
                     f'For a variable use an f-string: f"... {name}={{{name}}}".',
                     span,
                 )
-            values.append(int(cast(float, value)))
+            values.append(int(value))
     return tuple(values)
 
 
@@ -182,7 +182,8 @@ def _smooth(
             margins = " and ".join(f"({', '.join(group)})" for group in groups)
             remedy = "Give one value" + ("." if call.kind == "s" else " each, or regroup with d=.")
             raise source.error(
-                f"{name}= has {len(values)} values, but the margins of {call} are {margins}. {remedy}",
+                f"{name}= has {len(values)} values, but the margins of {call} are {margins}. "
+                + remedy,
                 call.span,
             )
         return values * len(groups) if len(values) == 1 else values
