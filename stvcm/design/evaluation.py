@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from stvcm.design import vocabulary
 from stvcm.design.names import Names, column_of, uses
@@ -88,7 +89,7 @@ class Evaluation:
             case ast.UnaryOp():
                 return _ARITHMETIC[type(node.op)](self._number(node.operand))
             case ast.BinOp():
-                return _ARITHMETIC[type(node.op)](self._number(node.left), self._number(node.right))
+                return self._arithmetic(node)
             case ast.BoolOp():
                 return reduce(_ARITHMETIC[type(node.op)], map(self._number, node.values))
             case ast.Compare():
@@ -143,6 +144,13 @@ class Evaluation:
         axis = None if name in self.columns else date_axis(value, name)
         return numeric(value, name) if axis is None else axis.encode(value)
 
+    def _arithmetic(self, node: ast.BinOp) -> Any:
+        left, right = self.value(node.left), self.value(node.right)
+        function = _ARITHMETIC[type(node.op)]
+        result = function(self._as_number(left, node.left), self._as_number(right, node.right))
+        whole = type(left) is type(right) is int and result.is_integer() and abs(result) < 2**53
+        return int(result) if whole else result  # so that df=k + 1 is a count
+
     def _compare(self, how: ast.cmpop, left: ast.expr, right: ast.expr) -> np.ndarray:
         nodes, sides = (left, right), [self._dated(left), self._dated(right)]
         for i in (0, 1):
@@ -176,14 +184,15 @@ class Evaluation:
             return function(*arguments, **options, _state=state)
         result = function(*arguments, **options)
         if self.learning and self._is_summary(result, node):
-            result = result.to_numpy() if isinstance(result, pd.Series) else result
+            if isinstance(result, pd.Series | ExtensionArray):
+                result = list(result)
             self.learned[_spelling(node)] = result
         return result
 
     def _is_summary(self, result: Any, node: ast.Call) -> bool:
         """Whether a call boiled columns down to a few values, which new rows must not change."""
         rows = len(next(iter(self.columns.values())))
-        if isinstance(result, np.ndarray | pd.Series):
+        if isinstance(result, np.ndarray | pd.Series | ExtensionArray):
             few = result.ndim == 0 or len(result) != rows
         else:
             few = pd.api.types.is_scalar(result)

@@ -202,6 +202,7 @@ class Expression:
             values = pd.Series(result).reset_index(drop=True).rename(self.name)
             if isinstance(getattr(values.dtype, "categories", None), pd.IntervalIndex):
                 values = values.cat.rename_categories(str)
+            values.attrs = getattr(result, "attrs", {})  # C() leaves its contrasts there
             return values
         tree = read(self.text)
         if isinstance(tree, ast.Call) and called(tree) == "cbind":
@@ -249,10 +250,12 @@ class Expression:
                     continue
             except DataError:
                 pass
+            hiding = [name for name in self.names.supplied if name in ours]
             raise FormulaError(
                 f"The value of {self.name} in one row depends on the other rows, so predictions "
                 "would be wrong. Add it to the table as a column, or use scale(), center(), "
                 "poly() or mean(), which remember the data of the fit."
+                + "".join(f" Your own {name}() hides the built-in one." for name in hiding)
             )
 
     def to_state(self) -> dict[str, Any]:

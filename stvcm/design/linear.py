@@ -114,10 +114,10 @@ def check_full_rank(X: np.ndarray, names: Sequence[str]) -> None:
             )
     if has_intercept:  # or else a large offset, as in UTM coordinates, would look like aliasing
         columns[:, 1:] -= columns[:, 1:].mean(axis=0)
-    triangle = np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r"))
     for j in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)[:1]:
         weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
-        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
+        others = [names[int(i)] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
         raise DataError(
             f"{names[j]!r} is collinear with {listing(others)}, so their effects cannot be told "
             "apart. Remove one of them from the formula."

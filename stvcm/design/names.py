@@ -68,8 +68,10 @@ class Names:
                 others.append(name)
             else:
                 raise _absent_column(name, frame)
-        if not names.columns:  # a stray variable called t must not stand in for a missing column
-            raise _absent_column(others[0] if others else text, frame)
+        if others and not names.columns:  # a stray variable t must not stand in for a column
+            raise _absent_column(others[0], frame)
+        if not names.columns:
+            raise UnknownName(text, f"{text} reads no column of the data.")
         return names
 
     def _keep(self, name: str, value: Any, role: str, rows: int) -> None:

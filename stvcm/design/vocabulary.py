@@ -104,7 +104,7 @@ SAFE_ATTRIBUTES = {
     *("dt", "year", "quarter", "month", "day", "hour", "minute", "days", "dayofweek", "weekday"),
     *("dayofyear", "day_of_week", "day_of_year", "day_name", "month_name"),
     *("mean", "median", "std", "var", "min", "max", "sum", "quantile", "abs", "round", "clip"),
-    *("astype", "isin", "between", "map", "values", "to_numpy"),
+    *("astype", "isin", "between", "map", "unique", "values", "to_numpy"),
     *("str", "lower", "upper", "strip", "startswith", "endswith"),
 }
 

@@ -68,8 +68,10 @@ class Expander:
             return self._add(left, right)
         if operator == "-":
             return self._subtract(left, right, extent(run))
-        if (not any(left.terms) and not any(right.terms)) or not (left.terms and right.terms):
-            raise self.source.error(f"{operator} needs a variable on each side.", span)
+        if not (any(left.terms) and any(right.terms)):  # or 1/z would silently mean z
+            raise self.source.error(
+                f"{operator} needs a variable on each side. Put arithmetic inside I().", span
+            )
         if operator == "*":
             return self._add(self._add(left, right), self._multiply(left, right, span))
         if operator == "/":
