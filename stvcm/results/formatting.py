@@ -74,7 +74,8 @@ def format_column(name: object, values: Iterable[Any]) -> list[str]:
     """
     values = list(values)
     pvalues = re.match(r"p[-_ ]?value", format_label(name), re.IGNORECASE)
-    decimals = _decimals([abs(float(v)) for v in values if is_number(v)])
+    floats = [v for v in values if is_number(v) and not isinstance(v, Integral)]
+    decimals = _decimals([abs(float(v)) for v in floats])
 
     def cell(value: Any) -> str:
         if not is_number(value):

@@ -59,6 +59,8 @@ def draw_map(
                 f"x {west:.6g} to {east:.6g}, y {south:.6g} to {north:.6g}. "
                 "Bring the polygons into the data's coordinates with polygons.to_crs(...)."
             )
+        if outside := len(x) - len(np.unique(point)):
+            warn(f"{outside:,} of the {len(x):,} points lie in no polygon and are not drawn.")
         values, muted = _means(shape, values[point], muted[point], len(shapes))
         scale = _scale(values, diverging, limits)
         _fill(ax, shapes, values, muted, scale)
@@ -73,7 +75,7 @@ def draw_map(
             ax.scatter(x[blank], y[blank], s=size / 2, marker="x", color=_MUTED, linewidths=0.6)
         if grey.any():
             ax.scatter(x[grey], y[grey], s=size / 2, color=_MUTED, linewidths=0)
-        ax.scatter(x[shown], y[shown], c=values[shown], cmap=scale.cmap, norm=scale.norm, **dots)
+        ax.scatter(x[shown], y[shown], c=values[shown], **_coloring(scale), **dots)
     return _finish(ax, scale, values, label, aspect, colorbar)
 
 
@@ -125,9 +127,7 @@ def draw_surface(
     """Map `values[i, j]` at `(xs[j], ys[i])`. Masked and NaN cells are left blank."""
     grid = np.ma.masked_invalid(as_floats(values))
     scale = _scale(grid.compressed(), diverging, limits)
-    ax.pcolormesh(
-        xs, ys, grid, cmap=scale.cmap, norm=scale.norm, shading="nearest", rasterized=True
-    )
+    ax.pcolormesh(xs, ys, grid, **_coloring(scale), shading="nearest", rasterized=True)
     # Contours of a flat surface would only trace its rounding errors.
     if contours and min(grid.shape) > 1 and grid.count() and grid.ptp() > 1e-8 * abs(grid).max():
         ax.contour(xs, ys, grid, levels=6, colors="0.25", linewidths=0.4)
@@ -217,6 +217,10 @@ def _scale(values: np.ndarray, diverging: bool, limits: Limits) -> ScalarMappabl
         margin = 0.1 * abs(high) or 1.0
         low, high = low - margin, high + margin
     return ScalarMappable(Normalize(low, high), "RdBu_r" if diverging else "viridis")
+
+
+def _coloring(scale: ScalarMappable) -> dict[str, Any]:
+    return {"cmap": scale.cmap, "norm": scale.norm}
 
 
 def _fill(

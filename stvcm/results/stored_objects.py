@@ -178,7 +178,8 @@ def _split_other(value: Any) -> Split | None:
 def _split_objects(array: np.ndarray) -> dict[str, Any]:
     """Distinct items and a code for each cell, since a panel repeats its labels many times."""
     positions: dict[Any, int] = {}
-    items, codes = [], []
+    items: list[Any] = []
+    codes = []
     for item in array.flat:
         # Equality would merge 1, 1.0 and True, so most kinds are told apart by identity.
         key = (item,) if type(item) in (str, int, dt.date) else id(item)

@@ -91,7 +91,7 @@ def _split_column(column: Any) -> Split | None:
             "arrow": dtype.storage != "python",
             "nullable": dtype.na_value is pd.NA,
         }
-    if isinstance(column, tuple(_MASKED.values())):
+    if type(column) in _MASKED.values():
         values = column.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return "nullable", {"values": values, "missing": column.isna()}
     if isinstance(dtype, pd.ArrowDtype):
