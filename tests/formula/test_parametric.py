@@ -159,9 +159,9 @@ def cube(x):
 
 def test_saving_and_pickling_keep_every_transform(data, tmp_path):
     right = (
-        "scale(z, center=3) * C(g, contr.sum) + poly(w, 2) + bs(z, knots=cuts) + cc(w, df=1 + 2) + day"
+        "scale(z, center=3) * C(g, contr.sum) + poly(w, 2) + bs(z, knots=cuts) + cc(w, df=1 + 2)"
         "+ cr(z, df=3, constraints='center') + cube(w - w.mean()) + np.sqrt(z * k) + scale(day)"
-        "+ C(h, levels=h.unique())"
+        "+ C(h, levels=h.unique()) + day"
     )
     data["day"] = pd.date_range("2020-01-01", periods=len(data))
     design = learn(
