@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -169,7 +170,7 @@ def check_varies(array: np.ndarray, name: str, role: str = "a covariate") -> Non
 def plain_label(value: Any) -> Any:
     """A label as a plain value, the same whichever dtype carried it."""
     if isinstance(value, str):
-        return str(value).strip()
+        return unicodedata.normalize("NFC", str(value).strip())  # Accents have two encodings.
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
     if isinstance(value, pd.Interval):

@@ -40,7 +40,8 @@ def coordinate_columns(
 
 def has_geometry(frame: pd.DataFrame) -> bool:
     """Whether the table is a GeoDataFrame with an active geometry."""
-    return hasattr(type(frame), "set_geometry") and frame.active_geometry_name in frame.columns
+    is_geo = hasattr(type(frame), "active_geometry_name")
+    return is_geo and frame.active_geometry_name in frame.columns
 
 
 def _from_geometry(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool | None]:
@@ -106,8 +107,10 @@ class Projection:
             return cls(names)
 
         # Sorted distinct places, so that neither row order nor repeats move the middle.
-        places = np.sort(pd.unique(points[:, 0] + 1j * points[:, 1]))
-        points = np.column_stack([places.real, places.imag])
+        order = slice(None, None, -1 if swapped else 1)
+        east, north = points[:, order].T
+        places = np.sort(pd.unique(east + 1j * north))
+        points = np.column_stack([places.real, places.imag])[:, order]
         lon, lat = cls(names, None, swapped)._radians(points)
         x, y = (np.cos(lat) * np.cos(lon)).mean(), (np.cos(lat) * np.sin(lon)).mean()
         middle = np.degrees([np.arctan2(y, x), np.arctan2(np.sin(lat).mean(), np.hypot(x, y))])

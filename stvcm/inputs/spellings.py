@@ -62,8 +62,8 @@ def mostly_numbers(values: list[Any]) -> bool:
 def explain_numbers(values: list[str], name: str) -> str:
     """The message for a column of numbers held as text: the values at fault and the remedy."""
     faulty = [text for text in values if not _PLAIN.fullmatch(text)]
-    words = [text for text in faulty if not re.search(r"\d", text)]
-    dressed = [text for text in faulty if re.search(r"\d", text)]
+    words = [text for text in faulty if not re.search(r"^(?!#).*\d", text)]  # "#DIV/0!" is one.
+    dressed = [text for text in faulty if re.search(r"^(?!#).*\d", text)]
     remedies = []
     if name in words:
         words.remove(name)
@@ -87,13 +87,16 @@ def explain_numbers(values: list[str], name: str) -> str:
             "then convert the column with pandas.to_numeric."
         )
     return f"{name!r} looks numeric but is held as text: {listing(faulty or values, 5)}. " + (
-        " ".join(remedies) or "Convert it with pandas.to_numeric."
+        " ".join(remedies)
+        or "Remove any row of units, notes or totals, then convert it with pandas.to_numeric."
     )
 
 
 def parse_dates(values: list[str], name: str) -> pd.DatetimeIndex:
     """Distinct date texts as timestamps. Whatever could be read in two ways is refused."""
     remedy = f"Convert it first, with pandas.to_datetime(data[{name!r}], format=...)."
+    if name in values:
+        raise DataError(f"The header is repeated among the rows of {name!r}: remove those rows.")
     zoned = [text for text in values if _OFFSET.search(text)]
     if 0 < len(zoned) < len(values):
         raise DataError(f"{name!r} gives a time zone in some rows only: {zoned[0]!r}. {remedy}")
