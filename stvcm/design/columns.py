@@ -67,6 +67,22 @@ class Columns:
         by_place = summing(self.place, len(self.pieces[0].places), values)
         return np.concatenate([((by_place @ p.rows).T @ p.places).ravel() for p in self.pieces])
 
+    def sums_by(self, label: np.ndarray, count: int, weights: np.ndarray) -> np.ndarray:
+        """Weighted sums of the rows of X that share a label, (count, p)."""
+        places = len(self.pieces[0].places)
+        cells, cell = np.unique(label * places + self.place, return_inverse=True)
+        by_cell = summing(cell, len(cells), weights)
+        pieces = tuple(Piece(by_cell @ p.rows, p.places, p.start) for p in self.pieces)
+        merged = Columns(pieces, cells % places)
+        return merged.chunked_sums_by(cells // places, count, np.ones(len(cells)))
+
+    def chunked_sums_by(self, label: np.ndarray, count: int, weights: np.ndarray) -> np.ndarray:
+        sums = np.zeros((count, self.width))
+        for rows in chunks(len(label), self.width):
+            present, number = np.unique(label[rows], return_inverse=True)
+            sums[present] += summing(number, len(present), weights[rows]) @ self.dense(rows)
+        return sums
+
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """X'WX by row chunks."""
         gram = np.zeros((self.width, self.width))

@@ -30,6 +30,9 @@ class Penalty:
     def fixed(self) -> np.ndarray:
         return ~(self.weights.any(axis=0) | self.removed)
 
+    def columns_of(self, components: tuple[int, ...]) -> np.ndarray:
+        return np.flatnonzero(self.weights[list(components)].any(axis=0) & ~self.removed)
+
     def without(self, columns: np.ndarray) -> Penalty:
         removed = self.removed.copy()
         removed[columns] = True

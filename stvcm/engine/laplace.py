@@ -1,0 +1,238 @@
+"""Laplace-approximate REML, for responses that are not Gaussian (Wood 2011).
+
+At given variances, Newton's method finds the mode of the penalized likelihood. The criterion is
+
+    (deviance + b'Lb) / scale - 2 saturated + log det(G + L) - log det L - M log(2 pi scale),
+
+where G holds the observed information at the mode.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from stvcm.design.products import Blocks, CrossProducts
+from stvcm.design.rows import Rows, Sample
+from stvcm.engine.families import Family, Saturated
+from stvcm.engine.levels import build_system
+from stvcm.engine.newton import TOLERANCE
+from stvcm.engine.penalty import Penalty
+from stvcm.engine.reml import Mode, search_variances
+from stvcm.engine.solution import Solution, count_fixed
+from stvcm.engine.system import Factor, System
+from stvcm.errors import DataError
+
+_MOST_STEPS = 200
+
+
+class SeparationError(DataError):
+    """The likelihood keeps rising along `direction`, so some estimates are infinite."""
+
+    def __init__(self, direction: np.ndarray) -> None:
+        super().__init__("The outcome is predicted perfectly in some rows (separation).")
+        self.direction = direction
+
+
+# Each pass over the data is a function of some rows, whose results add up.
+
+
+def working_products(family: Family, constant: bool, rows: Rows) -> CrossProducts:
+    """The linear model that approximates the likelihood at the data, or at their mean."""
+    y = np.full_like(rows.y, np.average(rows.y, weights=rows.weights)) if constant else rows.y
+    eta = family.starting_eta(y, rows.weights)
+    return rows.products(family.expected_weights(rows.weights, eta), eta - rows.offset)
+
+
+def _deviance_and_score(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
+    eta = rows.predictor(coefficients)
+    deviance = family.deviance(rows.y, rows.weights, eta)
+    score = family.score(rows.y, rows.weights, eta) if np.isfinite(deviance) else np.zeros(len(eta))
+    return np.append(deviance, rows.transposed(score))
+
+
+def _information(family: Family, coefficients: np.ndarray, observed: bool, rows: Rows) -> Blocks:
+    eta = rows.predictor(coefficients)
+    if observed:
+        return rows.gram(family.observed_weights(rows.y, rows.weights, eta))
+    return rows.gram(family.expected_weights(rows.weights, eta))
+
+
+def _drift(family: Family, coefficients: np.ndarray, covariance: Blocks, rows: Rows) -> np.ndarray:
+    slopes = family.weight_slopes(rows.y, rows.weights, rows.predictor(coefficients))
+    return rows.transposed(slopes * rows.quadratic(covariance))
+
+
+def _rows_moved(step: np.ndarray, rows: Rows) -> int:
+    return int((np.abs(rows.multiply(step))[rows.weights > 0] > 0.02).sum())
+
+
+def _saturated(family: Family, rows: Rows) -> Saturated:
+    return family.saturated(rows.y, rows.weights)
+
+
+def _pearson(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
+    mean = family.mean(rows.predictor(coefficients))
+    relative = (rows.y - mean) / family.variance(mean) * (rows.weights > 0)
+    return np.array(
+        [rows.weights @ (relative * (rows.y - mean)), relative @ family.variance_slope(mean)]
+    )
+
+
+def dispersion(sample: Sample, family: Family, solution: Solution) -> float:
+    """Pearson's estimate of the scale, with the correction of Fletcher (2012)."""
+    squares, skew = sample.total(partial(_pearson, family, solution.coefficients))
+    nobs = solution.products.nobs
+    return squares / max(nobs - solution.edf.sum(), 1) / (1 + max(skew / nobs, -0.9))
+
+
+def log_likelihood(sample: Sample, family: Family, solution: Solution) -> float:
+    """The log likelihood given the fitted coefficients."""
+    deviance = sample.total(partial(_deviance_and_score, family, solution.coefficients))[0]
+    saturated = sample.total(partial(_saturated, family))
+    scale = saturated.best_scale(deviance, 0)
+    return saturated(scale) - deviance / (2 * scale)
+
+
+class LaplaceMode(Mode):
+    def __init__(self, search: _Search, variances: np.ndarray) -> None:
+        self.sample, self.family, self.nobs = search.sample, search.family, search.first.nobs
+        self.variances, self.penalty = variances, search.penalty
+        self.coefficients, self.sums = search.coefficients, search.sums
+        penalized = self._find_mode(search.system)
+        self.integrate(search.restricted)
+        fixed = search.restricted * count_fixed(self.penalty, search.first.layout)
+        self.scale = search.saturated.best_scale(penalized, fixed)
+        self.dof = np.inf if self.family.known_scale else search.first.nobs - fixed
+        self.criterion = (
+            penalized / self.scale
+            - 2 * search.saturated(self.scale)
+            + self.integrated.logdet
+            - fixed * np.log(2 * np.pi * self.scale)
+        )
+
+    def _factor(self, system: System) -> Factor:
+        return system.factor(self.penalty.precision(self.variances, system.diagonal))
+
+    def refresh(self, observed: bool) -> Factor:
+        self.gram = self.sample.total(
+            partial(_information, self.family, self.coefficients, observed)
+        )
+        return self._factor(build_system(self.gram))
+
+    def _find_mode(self, system: System) -> float:
+        """Newton's method with step halving; returns the penalized deviance.
+
+        A score costs far less than the information, so an old information matrix serves for as
+        long as it makes good progress.
+        """
+        self.factor, fresh, previous = self._factor(system), False, np.inf
+        for _ in range(_MOST_STEPS):
+            b, precision, score = self.coefficients, self.factor.precision, self.sums[1:]
+            penalized = self.sums[0] + precision @ b**2
+            target = self.factor.solve(self.factor.system.multiply(b) + score)
+            unit = 1 if self.family.known_scale else self.sums[0] / self.nobs + 1e-300
+            fall = (target - b) @ (score - precision * b) / unit
+            if fresh and fall < 1e-8:
+                # At a true mode the steps vanish; under separation only their gain does.
+                if self.family.known_scale and self.sample.total(partial(_rows_moved, target - b)):
+                    raise SeparationError(target - b)
+                if fall < 1e-14 or fall > previous / 2:
+                    self.coefficients = target
+                    return penalized
+            elif not fresh and (fall < 1e-15 or fall > previous / 20):
+                try:
+                    self.factor = self.refresh(observed=True)
+                except np.linalg.LinAlgError:
+                    if fall < 1e-8:
+                        raise
+                    self.factor = self.refresh(observed=False)  # far from the mode
+                fresh = True
+                continue
+            for halvings in range(40):
+                trial = target if not halvings else b + (target - b) / 2**halvings
+                sums = self.sample.total(partial(_deviance_and_score, self.family, trial))
+                if sums[0] + precision @ trial**2 <= penalized + 1e-10 * (penalized + unit):
+                    break
+            else:
+                break
+            self.coefficients, self.sums, fresh, previous = trial, sums, False, fall
+        raise np.linalg.LinAlgError("the search for the penalized mode did not converge")
+
+    def through_weights(self) -> np.ndarray:
+        covariance = self.integrated.covariance()
+        return self.sample.total(partial(_drift, self.family, self.coefficients, covariance))
+
+
+class _Search:
+    """What the trials of one fit share. Each starts from the best mode so far."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        family: Family,
+        penalty: Penalty,
+        restricted: bool,
+        start: Solution,
+    ) -> None:
+        self.sample, self.family, self.penalty, self.restricted = sample, family, penalty, restricted
+        self.first, self.system = start.products, start.factor.system
+        self.saturated = sample.total(partial(_saturated, family))
+        self.coefficients, self.best = start.coefficients, np.inf
+        self.sums = sample.total(partial(_deviance_and_score, family, self.coefficients))
+        if not np.isfinite(self.sums[0]):  # outside the range of a link such as the inverse
+            flat = sample.total(partial(working_products, family, True))
+            self.system = build_system(flat.gram)
+            precision = penalty.precision(0 * start.variances, self.system.diagonal)
+            self.coefficients = self.system.factor(precision).solve(flat.rhs)
+            self.sums = sample.total(partial(_deviance_and_score, family, self.coefficients))
+        if not np.isfinite(self.sums[0]):
+            raise DataError(
+                f"No starting values keep the mean in range for the family ({family}). "
+                "Use the log link, or the logit for a binomial response."
+            )
+
+    def evaluate(self, variances: np.ndarray) -> LaplaceMode:
+        mode = LaplaceMode(self, variances)
+        if mode.criterion < self.best:
+            self.best, self.system = mode.criterion, mode.factor.system
+            self.coefficients, self.sums = mode.coefficients, mode.sums
+        return mode
+
+
+def fit_laplace(
+    sample: Sample,
+    family: Family,
+    penalty: Penalty,
+    near: Solution,
+    *,
+    restricted: bool = True,
+    start: np.ndarray | None = None,
+    held: np.ndarray | None = None,
+    tolerance: float = TOLERANCE,
+    on_step: Callable[[], object] | None = None,
+) -> Solution:
+    """Estimate the variances, starting from the coefficients of a fit that is `near`."""
+    shared = _Search(sample, family, penalty, restricted, near)
+    start = near.variances if start is None else start
+    search = search_variances(
+        shared.evaluate, penalty, shared.system.diagonal, start, held, tolerance, on_step
+    )
+    mode = search.trial
+    assert isinstance(mode, LaplaceMode)
+    if not family.canonical:  # inference uses the expected information, as is customary
+        mode.factor = mode.refresh(observed=False)
+    rhs = mode.factor.system.multiply(mode.coefficients) + mode.sums[1:]
+    return Solution(
+        products=CrossProducts(mode.gram, rhs, np.nan, near.products.nobs, np.nan),
+        penalty=penalty,
+        variances=mode.variances,
+        coefficients=mode.factor.solve(rhs),
+        scale=float(mode.scale),
+        dof=float(mode.dof),
+        criterion=float(mode.criterion),
+        steps=search.steps,
+        converged=search.converged,
+    ).reusing(mode.factor)

@@ -1,0 +1,153 @@
+"""One model's data and error structure, ready to be fitted under any penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from stvcm.design.products import CrossProducts
+from stvcm.design.rows import Rows, Sample
+from stvcm.design.serial import Series
+from stvcm.engine.families import Family
+from stvcm.engine.laplace import fit_laplace, working_products
+from stvcm.engine.newton import TOLERANCE
+from stvcm.engine.penalty import Penalty
+from stvcm.engine.profile import profile_search
+from stvcm.engine.reml import fit_reml
+from stvcm.engine.solution import Solution
+
+LARGEST_RHO = 0.999
+THETA_RANGE = (1e-3, 1e6)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    solution: Solution
+    family: Family  # with its estimated shape
+    rho: float | None = None
+
+
+def linear_products(rows: Rows) -> CrossProducts:
+    return rows.products(rows.weights, rows.y - rows.offset)
+
+
+def first_products(sample: Sample, family: Family) -> CrossProducts:
+    """The cross-products that a fit starts from: for a linear model, all that it needs."""
+    return sample.total(
+        linear_products if family.linear else partial(working_products, family, False)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    sample: Sample | None  # not needed for a linear model with independent errors
+    family: Family
+    products: CrossProducts
+    series: Series | None = None
+    restricted: bool = True
+
+    def solve(
+        self,
+        penalty: Penalty,
+        near: Estimate | None = None,
+        zero: np.ndarray | None = None,
+        tolerance: float = TOLERANCE,
+        on_step: Callable[[], object] | None = None,
+    ) -> Estimate:
+        """Fit, starting from `near` if given, with the components in `zero` held at zero."""
+        start = None if near is None else near.solution.variances
+        if start is not None and zero is not None:
+            start = np.where(zero, 0, start)
+
+        def linear(products: CrossProducts, start: np.ndarray | None, within: float) -> Solution:
+            return fit_reml(
+                products,
+                penalty,
+                restricted=self.restricted,
+                start=start,
+                held=zero,
+                tolerance=within,
+                on_step=on_step,
+            )
+
+        if self.series is not None:
+            return self._with_correlation(linear, near, start, tolerance)
+        if self.family.linear:
+            return Estimate(linear(self.products, start, tolerance), self.family)
+
+        # A rough fit of the working model at the data gives starting values.
+        latest = near.solution if near else fit_reml(self.products, penalty, tolerance=10.0)
+
+        def laplace(family: Family, start: np.ndarray | None, within: float) -> Solution:
+            nonlocal latest
+            assert self.sample is not None
+            latest = fit_laplace(
+                self.sample,
+                family,
+                penalty,
+                latest,
+                restricted=self.restricted,
+                start=start,
+                held=zero,
+                tolerance=within,
+                on_step=on_step,
+            )
+            return latest
+
+        if not self.family.estimate_shape:
+            return Estimate(laplace(self.family, start, tolerance), self.family)
+
+        def with_theta(log_theta: float) -> Family:
+            return replace(self.family, shape=float(np.exp(log_theta)))
+
+        log_theta, solution = profile_search(
+            lambda at, start, within: laplace(with_theta(at), start, within),
+            np.log((near and near.family.shape) or 5.0),
+            0.3 if near else 1.0,
+            (np.log(THETA_RANGE[0]), np.log(THETA_RANGE[1])),
+            start,
+            tolerance,
+        )
+        return Estimate(solution, with_theta(log_theta))
+
+    def _with_correlation(
+        self,
+        linear: Callable[[CrossProducts, np.ndarray | None, float], Solution],
+        near: Estimate | None,
+        start: np.ndarray | None,
+        tolerance: float,
+    ) -> Estimate:
+        rows, series = self.sample, self.series
+        assert isinstance(rows, Rows) and series is not None
+        bound = float(np.arctanh(LARGEST_RHO))
+        # Where every gap is even, the data cannot tell a correlation from its negative.
+        lowest = -bound if (series.gaps % 2).any() else 0.0
+        angle, solution = profile_search(
+            lambda at, start, within: linear(series.products(rows, np.tanh(at)), start, within),
+            float(np.arctanh(near.rho)) if near and near.rho is not None else 0.3,
+            0.05 if near else 0.3,
+            (lowest, bound),
+            start,
+            tolerance,
+        )
+        return Estimate(solution, self.family, float(np.tanh(angle)))
+
+    def resampled(self, truth: Estimate, rng: np.random.Generator) -> Problem:
+        """The same problem, with a response drawn from a fitted model."""
+        rows, solution = self.sample, truth.solution
+        assert isinstance(rows, Rows)
+        eta = rows.predictor(solution.coefficients)
+        if self.series is not None and truth.rho is not None:
+            noise = self.series.draw(rng, rows.weights, truth.rho)
+            return replace(self, sample=replace(rows, y=eta + np.sqrt(solution.scale) * noise))
+        rows = replace(rows, y=truth.family.draw(rng, eta, rows.weights, solution.scale))
+        products = self.products
+        if self.family.linear:
+            weighted = rows.weights * (rows.y - rows.offset)
+            products = replace(
+                products, rhs=rows.transposed(weighted), yy=weighted @ (rows.y - rows.offset)
+            )
+        return replace(self, sample=rows, products=products)

@@ -1,0 +1,1 @@
+"""Bands, shapes, tests and checks, as functions of arrays."""

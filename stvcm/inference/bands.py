@@ -1,0 +1,156 @@
+"""Simultaneous bands, from the largest standardised error in posterior draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stvcm.design.columns import chunks
+from stvcm.engine.solution import Solution
+from stvcm.inference.spectrum import Spectrum, spectrum
+
+# Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
+WIDEST_MIXED_TERM = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """For each function and point: a band is the estimate plus or minus critical * se."""
+
+    se: np.ndarray  # (functions, points)
+    critical: np.ndarray  # (functions,)
+    pointwise: float
+
+
+def simultaneous_limits(
+    solution: Solution,
+    contrasts: Sequence[np.ndarray],
+    basis: Callable[[slice], np.ndarray],
+    points: int,
+    *,
+    mixed: Sequence[tuple[int, ...]] = (),
+    level: float = 0.95,
+    bonferroni: bool = False,
+    n_sim: int = 5000,
+    seed: int | np.random.Generator | None = 0,
+) -> Limits:
+    """Bands that hold together for the functions basis @ contrast' b, one for each contrast.
+
+    `basis` gives some of the grid's rows (by q columns), and each contrast is (coefficients, q).
+    The variance of each term in `mixed`, given by its components, is integrated out.
+    """
+    from scipy.special import stdtrit
+
+    if n_sim * (1 - level) / (len(contrasts) if bonferroni else 1) < 5:
+        raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}. Raise it.")
+    rng = np.random.default_rng(seed)
+    wide = [len(solution.penalty.columns_of(term)) > WIDEST_MIXED_TERM for term in mixed]
+    spectra = [spectrum(solution, t) for t, skip in zip(mixed, wide, strict=True) if not skip]
+    errors, covariance = _posterior_errors(solution, np.hstack(contrasts), spectra, n_sim, rng)
+    dof = solution.residual_dof
+    if np.isfinite(dof):  # the scale is estimated too
+        errors *= np.sqrt(dof / rng.chisquare(dof, n_sim))
+
+    width = contrasts[0].shape[1]
+    se, largest = np.empty((len(contrasts), points)), np.zeros((len(contrasts), n_sim))
+    # Single precision halves the cost of the large product, and a quantile needs no more.
+    unit = np.sqrt(np.maximum(np.diag(covariance), 0)).max() or 1.0
+    errors[np.abs(errors) < 1e-12 * unit] = 0
+    single = (errors / unit).astype(np.float32)
+    for rows in chunks(points, max(n_sim // 2, width)):
+        block = basis(rows)
+        for f in range(len(contrasts)):
+            own = slice(f * width, (f + 1) * width)
+            variance = np.einsum("ij,ij->i", block @ covariance[own, own], block)
+            se[f, rows] = np.sqrt(np.maximum(variance, 0))
+            standard = block * (unit / np.where(variance > 0, se[f, rows], np.inf))[:, None]
+            deviations = standard.astype(np.float32) @ single[own]
+            largest[f] = np.max([largest[f], deviations.max(axis=0), -deviations.min(axis=0)], 0)
+
+    if bonferroni:
+        critical = np.quantile(largest, 1 - (1 - level) / len(contrasts), axis=1)
+    else:
+        critical = np.full(len(contrasts), np.quantile(largest.max(axis=0), level))
+    pointwise = float(stdtrit(min(dof, 1e9), (1 + level) / 2))
+    return Limits(se, np.maximum(critical, pointwise), pointwise)
+
+
+def _posterior_errors(
+    solution: Solution,
+    contrasts: np.ndarray,
+    spectra: list[Spectrum],
+    n_sim: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of contrasts' b about its estimate, (q, n_sim), and their second moments.
+
+    Draw at the fitted variances, together with each mixed term's standardised effects. Then draw
+    that term's variance, move its effects to where the new variance puts them, and let the
+    target follow by its regression on them. For one term this is exact.
+    """
+    q, sd = contrasts.shape[1], np.sqrt(solution.scale)
+    fitted_sds = [sd * np.sqrt(s.variance / (1 + s.variance * s.values)) for s in spectra]
+    joint = _joint_covariance(solution, contrasts, spectra, fitted_sds)
+    # The symmetric root does not depend on the arbitrary signs of eigenvectors.
+    size = np.sqrt(np.maximum(np.diag(joint), 1e-300))
+    values, vectors = np.linalg.eigh(joint / np.outer(size, size))
+    root = size[:, None] * (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
+    draws = root @ rng.standard_normal((len(joint), n_sim))
+    errors, start = draws[:q], q
+    if not spectra:
+        return errors, joint
+
+    for term, fitted_sd in zip(spectra, fitted_sds, strict=True):
+        own = slice(start, start + len(fitted_sd))
+        start = own.stop
+        grid, weights = _variance_posterior(term, solution)
+        drawn = np.searchsorted(weights.cumsum(), (rng.permutation(n_sim) + 0.5) / n_sim)
+        kept = grid / (1 + np.outer(term.values, grid))
+        shift = (kept - (fitted_sd[:, None] / sd) ** 2) * term.scores[:, None]
+        stretch = sd * np.sqrt(kept) - fitted_sd[:, None]
+        errors += joint[:q, own] / fitted_sd @ (shift[:, drawn] + stretch[:, drawn] * draws[own])
+    return errors, errors @ errors.T / n_sim
+
+
+def _joint_covariance(
+    solution: Solution, contrasts: np.ndarray, spectra: list[Spectrum], sds: list[np.ndarray]
+) -> np.ndarray:
+    """The covariance of the target and of each term's effects divided by their SD."""
+    factor = solution.factor
+    # u = readers' b, since vectors' L vectors is the identity over v.
+    readers = [
+        s.variance * factor.precision[s.columns, None] * s.vectors / sd
+        for s, sd in zip(spectra, sds, strict=True)
+    ]
+    edges = np.cumsum([contrasts.shape[1], *map(len, sds)])
+    spans = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+    joint = np.eye(edges[-1])
+    solved = solution.scale * factor.solve(contrasts)
+    joint[: edges[0], : edges[0]] = contrasts.T @ solved
+    for a, term in enumerate(spectra):
+        joint[spans[a], : edges[0]] = readers[a].T @ solved[term.columns]
+    # The widest term goes last in each pair, so that it never needs a solve of its own.
+    order = sorted(range(len(spectra)), key=lambda a: len(sds[a]))
+    for position, a in enumerate(order[:-1]):
+        moved = np.zeros((len(factor.precision), len(sds[a])))
+        moved[spectra[a].columns] = spectra[a].variance * spectra[a].vectors / sds[a]
+        moved = -solution.scale * factor.smooth(moved)  # H^-1 is (I - F) / L
+        for b in order[position + 1 :]:
+            block = readers[b].T @ moved[spectra[b].columns]
+            joint[spans[b], spans[a]], joint[spans[a], spans[b]] = block, block.T
+    return np.tril(joint) + np.tril(joint, -1).T
+
+
+def _variance_posterior(term: Spectrum, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of variances, weighted by the restricted likelihood and a flat prior on the SD."""
+    detectable = 1 / term.values.max() if term.values.any() else term.variance
+    ends = np.log([1e-6 * detectable, 1e4 * max(detectable, term.variance)])
+    for _ in range(2):  # the second pass covers only where the first found weight
+        logs = np.linspace(*ends, 120)
+        density = logs / 2 - term.criterion(np.exp(logs), solution.scale, solution.dof) / 2
+        inside = np.flatnonzero(density > density.max() - 12)
+        ends = logs[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(logs) - 1)]]
+    weights = np.exp(density - density.max())
+    return np.exp(logs), weights / weights.sum()

@@ -1,0 +1,57 @@
+"""Diagnostics: structure left in the residuals, and terms that can stand in for each other."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stvcm.design.serial import Series
+from stvcm.engine.system import cholesky, symmetric_inverse
+from stvcm.inference.rlrt import largest_ratio, simulate, simulated_pvalue
+
+
+def residual_pattern(
+    blocks: Sequence[tuple[np.ndarray, np.ndarray]],
+    squares: float,
+    dof: float,
+    rng: np.random.Generator,
+) -> tuple[float, float]:
+    """The RLRT of smoothing the residuals r with columns Z; `blocks` holds each group's Z'Z, Z'r.
+
+    The fit has already taken its share of r, so the p-value errs on the large side.
+    """
+    parts = [(*np.linalg.eigh(gram), rhs) for gram, rhs in blocks]
+    values = np.concatenate([part[0] for part in parts])
+    scores = np.concatenate([vectors.T @ rhs for _, vectors, rhs in parts])
+    kept = np.argsort(-values)[: int(min((values > 1e-10 * values.max()).sum(), dof - 1))]
+    if not len(kept):
+        return 0.0, 1.0
+    values, explained = values[kept], scores[kept] ** 2 / values[kept]
+    rest = np.array([max(squares - explained.sum(), 1e-12 * squares)])
+    statistic = float(largest_ratio(values, explained[None], rest, dof)[0])
+    return statistic, simulated_pvalue(statistic, simulate(values, dof, 2000, rng))
+
+
+def concurvity(gram: np.ndarray, coefficients: np.ndarray, terms: Sequence[slice]) -> np.ndarray:
+    """The share of each fitted term's sum of squares that all other columns could reproduce."""
+    size = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
+    scaled = gram / np.outer(size, size)
+    inverse = symmetric_inverse(cholesky(scaled + 1e-9 * np.eye(len(size)))[0])
+    shares = np.full(len(terms), np.nan)
+    for j, own in enumerate(terms):
+        b = coefficients[own] * size[own]
+        if (total := b @ scaled[own, own] @ b) > 0:
+            shares[j] = 1 - b @ np.linalg.solve(inverse[own, own], b) / total
+    return np.clip(shares, 0, 1)
+
+
+def successive_residuals(
+    residuals: np.ndarray, unit: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's residuals at one time and at its next. Rows that share both are pooled."""
+    times, step = np.unique(time, return_inverse=True)
+    cells, cell = np.unique(unit * len(times) + step, return_inverse=True)
+    pooled = np.bincount(cell, residuals) / np.sqrt(np.bincount(cell))
+    series = Series.link(cells // len(times), cells % len(times))
+    return pooled[series.earlier], pooled[series.later]

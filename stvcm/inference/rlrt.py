@@ -1,0 +1,108 @@
+"""The restricted likelihood ratio test that variance components are zero."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from stvcm.design.columns import chunks
+from stvcm.engine.laplace import SeparationError
+from stvcm.engine.problem import Estimate, Problem
+from stvcm.engine.solution import Solution
+from stvcm.inference.spectrum import spectrum
+from stvcm.runtime import run_tasks, seeded_batches
+
+_TOLERANCE = 1e-5  # of refits; the statistic is then good to about as much
+
+
+def fit_null(problem: Problem, full: Estimate, zero: np.ndarray) -> tuple[Estimate, float]:
+    """The model with the components in `zero` removed, and the test's statistic."""
+    if not full.solution.variances[zero].any():
+        return full, 0.0
+    null = problem.solve(full.solution.penalty, full, zero, _TOLERANCE)
+    return null, max(null.solution.criterion - full.solution.criterion, 0.0)
+
+
+def spectral_null(
+    null: Solution, terms: Sequence[tuple[int, ...]], n_sim: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Null statistics, with the other variances held at their estimates under the null.
+
+    Exact for a model with one component. Several terms count as independent, which terms on
+    different margins nearly are.
+    """
+    draws = [simulate(spectrum(null, term).values, null.dof, n_sim, rng) for term in terms]
+    return np.sum(draws, axis=0) if draws else np.zeros(n_sim)
+
+
+def simulate(values: np.ndarray, dof: float, n_sim: int, rng: np.random.Generator) -> np.ndarray:
+    """Null statistics from a term's eigenvalues (Crainiceanu and Ruppert 2004)."""
+    values = np.sort(values[values > 0])[::-1][: int(min(dof - 1, len(values)))]
+    statistics = np.zeros(n_sim)
+    for part in chunks(n_sim if len(values) else 0, len(values)):
+        count = part.stop - part.start
+        rest = rng.chisquare(dof - len(values), count) if np.isfinite(dof) else None
+        squares = rng.standard_normal((len(values), count)).T ** 2
+        statistics[part] = largest_ratio(values, squares, rest, dof)
+    return statistics
+
+
+def largest_ratio(
+    values: np.ndarray, squares: np.ndarray, rest: np.ndarray | None, dof: float
+) -> np.ndarray:
+    """The likelihood ratio at its best variance, for each row of squared standardised scores.
+
+    `rest` is the remaining sum of squares, or None if the scale is known.
+    """
+    smallest = max(values.min(), 1e-9 * values.max())
+    grid = np.exp(np.arange(np.log(0.01 / np.linalg.norm(values)), np.log(100 / smallest), 0.2))
+    signal = np.outer(values, grid)
+    ratio = squares @ (signal / (1 + signal))
+    if rest is not None:
+        ratio = -dof * np.log1p(-ratio / (rest + squares.sum(axis=1))[:, None])
+    return np.maximum((ratio - np.log1p(signal).sum(axis=0)).max(axis=1), 0)
+
+
+def bootstrap_null(
+    problem: Problem,
+    null: Estimate,
+    zero: np.ndarray,
+    n_sim: int,
+    seed: int | None,
+    executor: Executor | None,
+    progress: bool | None,
+) -> np.ndarray:
+    """Null statistics from refits to data drawn from the null model; NaN where a refit failed."""
+    batches = run_tasks(
+        partial(_bootstrap_batch, problem, null, zero),
+        seeded_batches(n_sim, 5, seed),
+        executor=executor,
+        progress=progress,
+        description="Bootstrap",
+    )
+    return np.concatenate(batches)
+
+
+def _bootstrap_batch(
+    problem: Problem, null: Estimate, zero: np.ndarray, batch: tuple[int, np.random.SeedSequence]
+) -> np.ndarray:
+    rng, penalty = np.random.default_rng(batch[1]), null.solution.penalty
+    statistics = np.full(batch[0], np.nan)
+    for b in range(batch[0]):
+        replica = problem.resampled(null, rng)
+        try:
+            reduced = replica.solve(penalty, null, zero, 1e-3)
+            whole = replica.solve(penalty, reduced, None, 1e-3)
+        except (SeparationError, np.linalg.LinAlgError):
+            continue
+        if reduced.solution.converged and whole.solution.converged:
+            statistics[b] = max(reduced.solution.criterion - whole.solution.criterion, 0)
+    return statistics
+
+
+def simulated_pvalue(statistic: float, null: np.ndarray) -> float:
+    """Counts the observed statistic among the draws, so it is never 0."""
+    return float((1 + (null >= statistic).sum()) / (1 + len(null)))
