@@ -12,7 +12,10 @@ from stvcm.datasets.bundled import (
     load_us_counties,
     load_us_county_adjacency,
 )
+from stvcm.datasets.counts import simulate_counts
+from stvcm.datasets.mixed_frequency import simulate_mixed_frequency
 from stvcm.datasets.panel import simulate_panel
+from stvcm.datasets.state import simulate_state
 
 __all__ = [
     "load_baltimore",
@@ -25,5 +28,8 @@ __all__ = [
     "load_lucas_houses",
     "load_us_counties",
     "load_us_county_adjacency",
+    "simulate_counts",
+    "simulate_mixed_frequency",
     "simulate_panel",
+    "simulate_state",
 ]

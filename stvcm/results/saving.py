@@ -23,6 +23,7 @@ FORMAT_VERSION = 1
 
 # The only classes that a file can ask for. A tag is kept for ever; its class is free to move.
 ALLOWED_CLASSES: dict[str, str] = {
+    "Accessibility": "stvcm.access.result:Accessibility",
     "Axis": "stvcm.inputs.times:Axis",
     "Expression": "stvcm.design.expressions:Expression",
     "Graph": "stvcm.inputs.adjacency:Graph",

@@ -1,0 +1,247 @@
+"""Reading streets from node and edge tables, from lines, or from a networkx graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from stvcm.access import geometry
+from stvcm.access.geometry import shapely
+from stvcm.access.streets import Streets, runs
+from stvcm.errors import DataError, listing
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.tables import require_columns
+
+_DIRECTIONS = {
+    **dict.fromkeys(["true", "yes", "1", "1.0"], 1),
+    **dict.fromkeys(["false", "no", "0", "0.0", ""], 0),
+    **dict.fromkeys(["-1", "-1.0"], -1),
+}
+
+
+def _directions(frame: pd.DataFrame, oneway: str | None, table: str) -> np.ndarray:
+    """For each row 1 (one-way as drawn), -1 (one-way against the drawing) or 0 (two-way)."""
+    if oneway is None and "oneway" not in frame.columns:
+        return np.zeros(len(frame), dtype=int)
+    name = "oneway" if oneway is None else oneway
+    require_columns(frame, [name], role="oneway=", table=table)
+    codes, marks = pd.factorize(frame[name].astype(object).where(frame[name].notna(), "").map(str))
+    words = [mark.strip().lower() for mark in marks]
+    if unknown := [word for word in words if word not in _DIRECTIONS]:
+        raise DataError(
+            f"Column {name!r} of {table} holds {listing(unknown)}. Mark one-way streets with "
+            "True, 'yes' or 1 (-1 if against the direction drawn), and the rest with False, "
+            "'no', 0 or nothing."
+        )
+    return np.array([_DIRECTIONS[word] for word in words])[codes]
+
+
+def _both_ways(length: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    return np.where(np.column_stack([direction >= 0, direction <= 0]), length[:, None], np.inf)
+
+
+def _given_lengths(frame: pd.DataFrame, name: str, table: str) -> np.ndarray:
+    with_unit = [c for c in frame.columns if str(c).lower().partition("_")[0] == name]
+    if name == "length" and name not in frame.columns and len(with_unit) == 1:
+        name = with_unit[0]  # such as "length_m"
+    role = "length= (pass length=None to measure the streets from their coordinates)"
+    require_columns(frame, [name], role=role, table=table)
+    length = numeric(frame[name], name)
+    if (bad := ~(length >= 0)).any():
+        raise DataError(
+            f"Column {name!r} of {table} is missing or negative in rows "
+            f"{listing(frame.index[bad])}. Correct them, or pass length=None to measure the "
+            "streets from their coordinates."
+        )
+    return length
+
+
+def _drawn_lengths(vertices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    steps = np.append(np.hypot(*np.diff(vertices, axis=0).T), 0.0)
+    steps[sizes.cumsum() - 1] = 0.0  # the jumps from one street to the next
+    return np.add.reduceat(steps, sizes.cumsum() - sizes)
+
+
+def _check_not_degrees(nodes: np.ndarray, length: np.ndarray, drawn: np.ndarray) -> None:
+    """Without a CRS, degrees betray themselves by being about 100 km long."""
+    if np.abs(nodes).max() <= 360 and 3e4 * drawn.sum() < length.sum() < 1.3e5 * drawn.sum():
+        raise DataError(
+            "The network's coordinates look geographic (in degrees), since its lengths come to "
+            f"{length.sum() / drawn.sum():,.0f} for each unit of them. Project the streets, "
+            "the sites and the communities to one planar system."
+        )
+
+
+def _node_numbers(labels: pd.Index, edges: pd.DataFrame, ends: Sequence[str]) -> np.ndarray:
+    if labels.hasnans or labels.has_duplicates:
+        raise DataError(
+            "Each node needs a label of its own, but these are missing or repeated: "
+            f"{listing(labels[labels.duplicated() | labels.isna()].unique())}."
+        )
+    numbers = np.column_stack([labels.get_indexer(edges[name]) for name in ends])
+    for name, unknown in zip(ends, (numbers < 0).T, strict=True):
+        if unknown.any():
+            raise DataError(
+                f"Column {name!r} of edges names nodes that the table of nodes lacks: "
+                f"{listing(edges[name][unknown].unique())}. Its labels are {listing(labels, 3)}. "
+                "Add the nodes, or read both tables' labels as the same type."
+            )
+    return numbers
+
+
+def _draw_edges(
+    corners: np.ndarray, lines: np.ndarray, rows: pd.Index
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices of each edge, running from its first node to its second, and their counts."""
+    curved = ~shapely.is_missing(lines)
+    lines = lines.copy()
+    several = shapely.get_type_id(lines) == shapely.GeometryType.MULTILINESTRING
+    lines[several] = shapely.line_merge(lines[several])
+    if (bad := curved & (shapely.get_type_id(lines) != shapely.GeometryType.LINESTRING)).any():
+        raise DataError(
+            f"The geometry of edges is not one unbroken line in rows {listing(rows[bad])}. "
+            "Correct them, or build the network with Network.from_lines()."
+        )
+    sizes = np.where(curved, shapely.get_num_coordinates(lines), 2)
+    starts = sizes.cumsum() - sizes
+    tips = np.column_stack([starts, starts + sizes - 1])
+    vertices = np.empty((sizes.sum(), 2))
+    vertices[tips] = corners
+    vertices[runs(starts[curved], sizes[curved])] = shapely.get_coordinates(lines)
+
+    ahead, back = (
+        np.linalg.norm(vertices[tips] - pair, axis=2).sum(axis=1)
+        for pair in (corners, corners[:, ::-1])
+    )
+    drawn = _drawn_lengths(vertices, sizes)
+    if (adrift := np.minimum(ahead, back) > np.maximum(drawn, np.median(drawn))).any():
+        raise DataError(
+            f"The lines in rows {listing(rows[adrift])} of edges do not end at their nodes. "
+            "Check that nodes and edges share a CRS, or drop the edges' geometry."
+        )
+    vertices = vertices[runs(starts, sizes, back < ahead)]
+    vertices[tips] = corners
+    return vertices, sizes
+
+
+def read_tables(
+    nodes: pd.DataFrame,
+    edges: pd.DataFrame,
+    node: str,
+    coords: Sequence[str],
+    ends: Sequence[str],
+    length: str | None,
+    oneway: str | None,
+) -> tuple[Streets, Any]:
+    """The streets in a table of nodes and one of edges, and their CRS."""
+    if isinstance(ends, str) or len(ends) != 2:
+        raise ValueError(f"ends={ends!r} must name two columns, as in ends=('from', 'to').")
+    require_columns(nodes, [node], role="node=", table="nodes")
+    require_columns(edges, list(ends), role="ends=", table="edges")
+    labels = pd.Index(nodes[node])
+    points, _, crs = geometry.read_places(nodes, coords, "nodes")
+    if (lost := np.isnan(points).any(axis=1)).any():
+        raise DataError(f"Nodes {listing(labels[lost])} have no coordinates. Fill them in.")
+    numbers = _node_numbers(labels, edges, ends)
+
+    if geometry.shape_column(edges) is None:
+        vertices, sizes = points[numbers].reshape(-1, 2), np.full(len(edges), 2)
+    else:
+        lines, edge_crs = geometry.read_shapes(edges, "edges")
+        crs = geometry.common_crs({"nodes": crs, "edges": edge_crs})
+        vertices, sizes = _draw_edges(points[numbers], lines, edges.index)
+    drawn = _drawn_lengths(vertices, sizes)
+    given = drawn if length is None else _given_lengths(edges, length, "edges")
+    if crs is None:
+        _check_not_degrees(points, given, drawn)
+    lengths = _both_ways(given, _directions(edges, oneway, "edges"))
+    return Streets.build(points, numbers, lengths, vertices, sizes), crs
+
+
+def _meeting_points(vertices: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct places among the vertices, and the place of each vertex."""
+    exact, place = np.unique(vertices[:, 0] + 1j * vertices[:, 1], return_inverse=True)
+    points = np.column_stack([exact.real, exact.imag])
+    rounding = 1e-12 * np.abs(points).max()
+    pairs = KDTree(points).query_pairs(max(tolerance, rounding), output_type="ndarray")
+    close = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
+    group = connected_components(close, directed=False)[1]
+    return points[np.unique(group, return_index=True)[1]], group[place]
+
+
+def read_lines(
+    frame: pd.DataFrame, length: str | None, oneway: str | None, tolerance: float
+) -> tuple[Streets, Any]:
+    """The streets in a table of lines, cut wherever they share a vertex, and their CRS."""
+    if not 0 <= tolerance < np.inf:
+        raise ValueError(f"tolerance={tolerance!r} must be a distance of zero or more.")
+    shapes, crs = geometry.read_shapes(frame, "lines")
+    kinds = shapely.GeometryType
+    allowed = [kinds.LINESTRING, kinds.LINEARRING, kinds.MULTILINESTRING]
+    if (bad := ~np.isin(shapely.get_type_id(shapes), allowed)).any():
+        raise DataError(
+            f"Rows {listing(frame.index[bad])} of lines are empty or are not lines. Remove them."
+        )
+    parts, row = shapely.get_parts(shapes, return_index=True)
+    vertices, part = shapely.get_coordinates(parts, return_index=True)
+    if not (finite := np.isfinite(vertices).all(axis=1)).all():
+        lost = frame.index[np.unique(row[part[~finite]])]
+        raise DataError(f"Rows {listing(lost)} of lines have missing coordinates. Remove them.")
+    nodes, place = _meeting_points(vertices, tolerance)
+
+    is_tip = (np.diff(part, prepend=-1) != 0) | (np.diff(part, append=-1) != 0)
+    cuts = np.flatnonzero(is_tip | (np.bincount(place)[place] > 1))
+    same_line = part[cuts[:-1]] == part[cuts[1:]]
+    first, last = cuts[:-1][same_line], cuts[1:][same_line]
+    sizes, row = last - first + 1, row[part[first]]
+    vertices = nodes[place[runs(first, sizes)]]
+
+    given = drawn = _drawn_lengths(vertices, sizes)
+    if length is not None:  # a line's length is shared among its pieces
+        whole = np.bincount(row, drawn)[row]
+        share = np.divide(drawn, whole, out=np.zeros_like(drawn), where=whole > 0)
+        given = _given_lengths(frame, length, "lines")[row] * share
+    if crs is None:
+        _check_not_degrees(nodes, given, drawn)
+    lengths = _both_ways(given, _directions(frame, oneway, "lines")[row])
+    ends = np.column_stack([place[first], place[last]])
+    return Streets.build(nodes, ends, lengths, vertices, sizes), crs
+
+
+def graph_tables(graph: Any, length: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A networkx graph as the tables that `read_tables` takes, edges indexed by their ends."""
+    if not hasattr(graph, "is_directed"):
+        raise TypeError(f"Expected a networkx graph, not a {type(graph).__name__}.")
+    if graph.number_of_edges() == 0:
+        raise DataError("The graph has no edges, so there are no streets to travel.")
+    points = {
+        name: (data["x"], data["y"]) if "x" in data and "y" in data else data.get("pos")
+        for name, data in graph.nodes(data=True)
+    }
+    if lost := [name for name, point in points.items() if point is None]:
+        raise DataError(
+            f"Nodes {listing(lost)} of the graph have no coordinates. Give every node the "
+            "attributes 'x' and 'y', or 'pos'."
+        )
+    nodes = pd.DataFrame([tuple(point)[:2] for point in points.values()], columns=["x", "y"])
+    number = {name: i for i, name in enumerate(points)}
+
+    tails, heads, attributes = zip(*graph.edges(data=True), strict=True)
+    edges = pd.DataFrame(
+        {
+            "from": [number[name] for name in tails],
+            "to": [number[name] for name in heads],
+            "geometry": [data.get("geometry") for data in attributes],
+            "oneway": graph.is_directed(),
+        },
+        index=pd.Index(list(zip(tails, heads, strict=True)), tupleize_cols=False),
+    )
+    if length is not None:
+        edges[length] = [data.get(length, np.nan) for data in attributes]
+    return nodes.assign(node=np.arange(len(nodes))), edges
