@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +11,18 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from stvcm.access.search import search_from_origins, search_from_sites
-from stvcm.access.streets import Streets, arcs
+from stvcm.access.streets import Arcs, Streets, arcs
 
 _TIMES_PER_SEARCH = 16  # bounds the labels that one node can hold
 
 Nearest = tuple[np.ndarray, np.ndarray]  # distances and site indices, nearest first
+
+
+class _Graph(NamedTuple):
+    backward: Arcs
+    forward: Arcs | None  # only averaging needs it
+    origins: np.ndarray  # nodes
+    sites: np.ndarray
 
 
 class Routes:
@@ -38,14 +46,14 @@ class Routes:
         points = np.vstack([origins, sites])
         self.gaps, self.too_far = np.zeros(len(points)), np.zeros(len(points), dtype=bool)
         self.limits = [s.usual_snap_limit if max_snap is None else max_snap for s in layers]
-        self._graphs = []
+        self._graphs: list[_Graph] = []
         for streets, limit in zip(layers, self.limits, strict=True):
             street, share, gap = streets.snap(points)
             self.gaps = np.maximum(self.gaps, gap)
             self.too_far |= gap > limit + 1e-12 * np.abs(points).max(axis=1)
             graph, node = streets.cut(street, share, gap * bool(off_street))
             forward = arcs(graph) if len(layers) > 1 else None
-            self._graphs.append((arcs(graph.T), forward, *np.split(node, [len(origins)])))
+            self._graphs.append(_Graph(arcs(graph.T), forward, *np.split(node, [len(origins)])))
 
     @property
     def limit_text(self) -> str:

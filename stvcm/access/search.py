@@ -50,7 +50,7 @@ def search_from_sites(
     latest = np.full(n_nodes, -1, np.int32)
     n_labels = 0
 
-    def wants(node: int, site: int) -> bool:
+    def wants(node: np.int32, site: np.int32) -> bool:
         if not unfilled[node] & open_bits[site]:
             return False
         label = latest[node]
@@ -58,7 +58,7 @@ def search_from_sites(
             label = labels[label, 1]
         return label < 0
 
-    heap = [(0.0, np.int32(sites[site]), np.int32(site)) for site in range(len(sites))]
+    heap = [(0.0, np.int32(sites[i]), np.int32(i)) for i in range(len(sites))]
     heapq.heapify(heap)
     while heap:
         distance, node, site = heapq.heappop(heap)

@@ -124,7 +124,7 @@ def _branches(rng: np.random.Generator, corners: np.ndarray, wanted: np.ndarray)
     rows: list[list[float]] = []
     for community, counts in enumerate(targets):
         running: list[list[float]] = []
-        for year, count in zip(_YEARS, counts, strict=True):
+        for year, count in zip(_YEARS.tolist(), counts, strict=True):
             while len(running) > count:
                 running.pop(rng.integers(len(running)))[2] = year
             while len(running) < count:

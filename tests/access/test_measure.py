@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import geopandas
 import matplotlib.pyplot as plt
@@ -16,8 +17,8 @@ from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
-import stvcm
 from stvcm import DataError, ModelWarning, Network, accessibility
+from stvcm.results.saving import load
 
 pytestmark = pytest.mark.filterwarnings("error::stvcm.ModelWarning")
 
@@ -90,15 +91,20 @@ def test_plain_points_in_a_straight_line():
     assert_allclose(result.table["access"], 2.5**2 * 40 / 3, rtol=1e-6)  # 40 people, 3 sites
 
 
-@pytest.mark.filterwarnings("ignore:.*over 4 bandwidths")
 def test_each_provider_is_measured_as_if_alone_with_the_common_settings():
-    options = {"k": 1, "beta": None, "bandwidth": None}
-    options["communities"] = towns(population=[9000, 300, 5])
-    both, whole = measure(provider="provider", **options), measure(**options)
+    x, y = np.random.default_rng(0).uniform(0, (6, 2), (20, 2)).T
+    sites = pd.DataFrame({"x": x, "y": y, "provider": list("pq" * 10)})
+    options = {"communities": towns(population=[90, 5, 9000]), "times": None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The estimate of beta")
+        both, whole = (
+            measure(sites=sites, provider=column, beta=None, bandwidth=None, **options)
+            for column in ("provider", None)
+        )
     assert (both.beta, both.bandwidth) == (whole.beta, whole.bandwidth)
-    options |= {"beta": both.beta, "bandwidth": both.bandwidth}
     for name, rows in both.table.groupby("provider"):
-        alone = measure(sites=shops()[shops()["provider"] == name], **options)
+        own = sites[sites["provider"] == name]
+        alone = measure(sites=own, beta=both.beta, bandwidth=both.bandwidth, **options)
         assert_allclose(rows[MEASURES], alone.table[MEASURES])
 
 
@@ -321,7 +327,7 @@ def test_results_save_pickle_and_hand_out_copies(tmp_path):
     result.save(tmp_path / "access.stvcm")
     table = result.table
     table.loc[:, MEASURES] = -1.0
-    for copy in (stvcm.load(tmp_path / "access.stvcm"), pickle.loads(pickle.dumps(result))):
+    for copy in (load(tmp_path / "access.stvcm"), pickle.loads(pickle.dumps(result))):
         assert copy.table["access"].min() > 0
         for part in ("table", "locations", "problems"):
             assert_frame_equal(getattr(copy, part), getattr(result, part))
