@@ -13,6 +13,7 @@ from stvcm.datasets.bundled import (
     load_us_county_adjacency,
 )
 from stvcm.datasets.counts import simulate_counts
+from stvcm.datasets.land_use import simulate_land_use
 from stvcm.datasets.mixed_frequency import simulate_mixed_frequency
 from stvcm.datasets.panel import simulate_panel
 from stvcm.datasets.state import simulate_state
@@ -29,6 +30,7 @@ __all__ = [
     "load_us_counties",
     "load_us_county_adjacency",
     "simulate_counts",
+    "simulate_land_use",
     "simulate_mixed_frequency",
     "simulate_panel",
     "simulate_state",

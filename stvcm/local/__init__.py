@@ -1,0 +1,8 @@
+"""Geographically weighted probit, logit and linear models (Páez 2006)."""
+
+from stvcm.local.bootstrap import HeterogeneityTest
+from stvcm.local.constant import GlobalFit
+from stvcm.local.fit import fit_local
+from stvcm.local.result import LocalFit
+
+__all__ = ["GlobalFit", "HeterogeneityTest", "LocalFit", "fit_local"]

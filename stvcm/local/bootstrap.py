@@ -1,0 +1,128 @@
+"""One test of "no heterogeneity anywhere", from the largest likelihood ratio."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+
+from stvcm.errors import DataError, warn
+from stvcm.local.estimates import local_loglik, maximise, plan
+from stvcm.local.families import FAMILIES, Array
+from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.newton import Peaks, climb_global
+from stvcm.local.outcome import is_separated
+from stvcm.results.saving import Saveable
+from stvcm.runtime import run_tasks, seeded_batches
+
+_MOST_DRAWS = 200  # for one replicate that is not separated
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HeterogeneityTest(Saveable):
+    """The result of `LocalFit.heterogeneity_test`.
+
+    Attributes
+    ----------
+    statistic
+        The largest likelihood ratio over the focal points.
+    pvalue
+        The share of data sets, the observed one included, with a ratio at least as large.
+    critical_value
+        The ratio to exceed at `level`, allowing for the search over all the focal points.
+        It is infinite if there are too few replicates to reach that level.
+    """
+
+    statistic: float
+    pvalue: float
+    critical_value: float
+    level: float
+    _simulated: Array
+
+    def __repr__(self) -> str:
+        return (
+            f"HeterogeneityTest(statistic={self.statistic:.2f}, pvalue={self.pvalue:.3g}, "
+            f"critical_value={self.critical_value:.2f}, n_sim={self.n_sim})"
+        )
+
+    @property
+    def n_sim(self) -> int:
+        """The number of bootstrap replicates."""
+        return len(self._simulated)
+
+    @property
+    def null_distribution(self) -> Array:
+        """The largest ratio in each replicate."""
+        return self._simulated.copy()
+
+
+@dataclass(frozen=True, eq=False)
+class NullModel:
+    """The fitted global model, and the focal points at which its replicates are refitted."""
+
+    family: str
+    design: Array
+    outcome: Array
+    beta: Array
+    focal: Array  # distinct
+    distances: Distances
+    gamma: float | None
+
+    def draw(self, rng: np.random.Generator) -> tuple[Problem, Peaks]:
+        """A new outcome, with its global fit."""
+        mean = FAMILIES[self.family].cdf(self.design @ self.beta)
+        for _ in range(_MOST_DRAWS):
+            if self.family == "gaussian":
+                # Shuffled residuals keep the data's own tails, to which the ratio is sensitive.
+                outcome = mean + rng.permutation(self.outcome - mean)
+            else:
+                outcome = (rng.random(len(mean)) < mean).astype(float)
+            problem = Problem.build(self.design, outcome, self.family)
+            constant = climb_global(problem)
+            # The observed data were not separated, so they are compared with data that are not.
+            if self.family == "gaussian" or not is_separated(problem, constant):
+                return problem, constant
+        raise DataError(
+            "Nearly every outcome simulated from the global model is separated, so the bootstrap "
+            "cannot run. Use fewer terms, or merge rare levels."
+        )
+
+    def largest_ratio(self, seed: np.random.SeedSequence) -> float:
+        """The test statistic of one replicate."""
+        problem, constant = self.draw(np.random.default_rng(seed))
+        best = max(
+            local_loglik(
+                problem, task[0], maximise(problem, constant, self.gamma is None, task)
+            ).max()
+            for task in plan(problem, self.focal, self.distances, constant, self.gamma)
+        )
+        return 2 * float(best - problem.loglik(constant.value)[0])
+
+
+def bootstrap_test(
+    null: NullModel,
+    statistic: float,
+    *,
+    n_sim: int,
+    level: float,
+    seed: int | None,
+    executor: Executor | None,
+    progress: bool | None,
+) -> HeterogeneityTest:
+    """Compare the observed largest ratio with those of `n_sim` replicates."""
+    seeds = [stream for _, stream in seeded_batches(n_sim, 1, seed)]
+    ratios = run_tasks(
+        null.largest_ratio,
+        seeds,
+        executor=executor,
+        progress=progress,
+        description="Bootstrap",
+    )
+    simulated = np.array(ratios)
+    pvalue = (1 + int((simulated >= statistic - 1e-7).sum())) / (1 + n_sim)  # rounding is a tie
+    rank = int(np.ceil(level * (n_sim + 1) - 1e-9))
+    if rank > n_sim:
+        warn(f"With n_sim={n_sim} the test can never reject at level={level}. Raise n_sim.")
+    critical = float(np.append(np.sort(simulated), np.inf)[max(rank, 1) - 1])
+    return HeterogeneityTest(statistic, pvalue, critical, level, simulated)

@@ -1,0 +1,195 @@
+"""Fit a set of focal points, and report each on the paper's scale with a status."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from stvcm.local.families import Array
+from stvcm.local.likelihood import Distances, Problem, blocks
+from stvcm.local.newton import BOUND, Peaks, climb, climb_global
+from stvcm.local.search import Hints, scout, search
+from stvcm.runtime import run_tasks
+
+STATUSES = CONVERGED, AT_BOUND, SEPARATED, FAILED = "converged", "at bound", "separated", "failed"
+
+# Rows predicted with certainty carry no information. A place is separated when, along some
+# direction of beta, the rows that it weights average less than this (at most 0.64 for a probit).
+LEAST_INFORMATION = 1e-4
+_LEAST_AT_BOUND = 1e-2  # there only the bound has kept the information from draining further
+_LARGEST_G = 1e8  # beyond it, rounding in the distances shows in the weights
+_SINGULAR = 1e-12  # least ratio of eigenvalues at which an inverse still has a few good digits
+_TASK_PAIRS, _TASK_POINTS = 2_000_000, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Arrays with one row per focal point."""
+
+    beta: Array
+    covariance: Array  # of beta
+    gamma: Array
+    gamma_se: Array
+    sigma: Array  # at the focal point
+    loglik: Array
+    status: np.ndarray  # positions in STATUSES
+
+    def __getitem__(self, rows: np.ndarray) -> Estimates:
+        return Estimates(**{name: field[rows] for name, field in vars(self).items()})
+
+    @property
+    def bse(self) -> Array:
+        return np.sqrt(np.einsum("ijj->ij", self.covariance))
+
+
+def information(problem: Problem, distances: Distances, theta: Array) -> tuple[Array, Array]:
+    """The expected information on (b, g), the paper's R'H'HR, and the weighted Gram matrix."""
+    count, size = theta.shape
+    expected, gram = np.zeros((count, size, size)), np.empty((count, size - 1, size - 1))
+    for at in blocks(count, len(problem.rows)):
+        u = distances.scaled(at)
+        t, weight = problem.margins(theta[at], u)
+        squared = weight * weight
+        gram[at] = problem.gram(squared)
+        if problem.shift is None:
+            each, ut = problem.family.information(t), u * t
+            expected[at, :-1, :-1] = problem.gram(each * squared)
+            each *= ut
+            expected[at, :-1, -1] = expected[at, -1, :-1] = -(each * weight) @ problem.rows
+            expected[at, -1, -1] = np.einsum("ij,ij->i", each, ut)
+        else:  # mean and variance are orthogonal; divide by n - k, as least squares does
+            variance = np.einsum("ij,ij->i", t, t) / (len(problem.rows) - size + 1)
+            expected[at, :-1, :-1] = gram[at] / np.maximum(variance, 1e-200)[:, None, None]
+            expected[at, -1, -1] = 2 * np.einsum("ij,ij->i", u, u)
+    return expected, gram
+
+
+def _eigen(matrices: Array) -> tuple[Array, Array, np.ndarray]:
+    """Eigenvalues and vectors, and which matrices are singular: those get ones as eigenvalues."""
+    values, vectors = np.linalg.eigh(matrices)
+    singular = values[:, 0] <= _SINGULAR * values[:, -1] + 1e-200
+    values[singular] = 1
+    return values, vectors, singular
+
+
+def _inverse(matrices: Array) -> Array:
+    """Inverses of information matrices, and NaN for those that are singular."""
+    size = np.sqrt(np.einsum("ijj->ij", matrices).clip(1e-200))
+    outer = size[:, :, None] * size[:, None, :]
+    values, vectors, singular = _eigen(matrices / outer)
+    values[singular] = np.nan
+    return (vectors / values[:, None, :]) @ vectors.transpose(0, 2, 1) / outer
+
+
+def describe(problem: Problem, distances: Distances, peaks: Peaks, *, free: bool) -> Estimates:
+    """Turn the peaks that the search found into the paper's parameters and their errors."""
+    (n, k), b, g = problem.rows.shape, peaks.theta[:, :-1], peaks.theta[:, -1]
+    expected, gram = information(problem, distances, peaks.theta)
+    size = k + 1 if free else k
+    inverse = np.zeros_like(expected)
+    inverse[:, :size, :size] = _inverse(expected[:, :size, :size])
+
+    # At the focal point u = -lever, so the search's sigma there is exp(-g lever), not 1.
+    lever = distances.centre / distances.span
+    jacobian = np.zeros((len(g), k, k + 1))
+    jacobian[:, :, :-1] = problem.rotation
+    beta = problem.origin + b @ problem.rotation.T
+    with np.errstate(all="ignore"):  # an extreme fixed gamma overflows, and is marked as failed
+        factor = np.exp(g * lever)
+        if problem.shift is None:
+            sigma = np.ones_like(g)
+            jacobian[:, :, -1] = beta * lever[:, None]
+            jacobian *= factor[:, None, None]
+            beta *= factor[:, None]
+        else:
+            sigma = problem.unit * np.sqrt(-2 * peaks.value / (n - k)) / factor
+        covariance = jacobian @ inverse @ jacobian.transpose(0, 2, 1)
+        loglik = local_loglik(problem, distances, peaks)
+
+    values, vectors, singular = _eigen(gram)
+    at_bound = free & (np.abs(g) > BOUND - 1e-9)
+    separated = np.zeros_like(singular)
+    if problem.shift is None:
+        whiten = vectors / np.sqrt(values)[:, None, :]
+        average = whiten.transpose(0, 2, 1) @ expected[:, :-1, :-1] @ whiten
+        least = np.where(at_bound, _LEAST_AT_BOUND, LEAST_INFORMATION)
+        separated = np.linalg.eigvalsh(average)[:, 0] < least
+    variances = np.einsum("ijj->ij", covariance)
+    sound = peaks.converged & (np.isfinite(variances) & (variances > 0)).all(axis=1)
+    status = np.select(
+        [singular | (factor == 0) | np.isinf(factor), separated, ~sound, at_bound],
+        [STATUSES.index(name) for name in (FAILED, SEPARATED, FAILED, AT_BOUND)],
+    ).astype(np.int8)
+
+    per_g = problem.power / distances.span
+    gamma, gamma_se = g * per_g, np.sqrt(inverse[:, -1, -1]) * per_g
+    covariance[~sound] = np.nan
+    failed = status == STATUSES.index(FAILED)
+    for field in (beta, covariance, sigma, loglik, *((gamma, gamma_se) if free else ())):
+        field[failed] = np.nan
+    return Estimates(beta, covariance, gamma, gamma_se, sigma, loglik, status)
+
+
+def local_loglik(problem: Problem, distances: Distances, peaks: Peaks) -> Array:
+    """The log-likelihood at each peak. The linear model's density also pays log sigma per row."""
+    if problem.shift is None:
+        return peaks.value.copy()
+    total_u = distances.loadings @ distances.features.sum(axis=1)
+    return problem.loglik(peaks.value) - peaks.theta[:, -1] * total_u
+
+
+def plan(
+    problem: Problem, focal: Array, distances: Distances, constant: Peaks, gamma: float | None
+) -> list[tuple[Distances, Hints]]:
+    """Split distinct focal points into tasks, each with its starting values."""
+    if gamma is None:
+        hints = scout(problem, focal, distances, constant)
+    else:
+        if abs(gamma) > _LARGEST_G / distances.span.max():
+            raise ValueError(
+                f"gamma={gamma:g} would give all the weight to one place. It is per squared unit "
+                f"of distance: for these coordinates, try {1 / distances.span.max():.1g}."
+            )
+        start = np.tile(constant.theta, (len(focal), 1))
+        start[:, -1] = gamma * distances.span / problem.power
+        hints = Hints(start, np.ones(len(focal), dtype=bool))
+    size = int(np.clip(_TASK_PAIRS // len(problem.rows), 1, _TASK_POINTS))
+    return [(distances[i : i + size], hints[i : i + size]) for i in range(0, len(focal), size)]
+
+
+def maximise(problem: Problem, constant: Peaks, free: bool, task: tuple[Distances, Hints]) -> Peaks:
+    """The maxima for one task."""
+    distances, hints = task
+    if free:
+        return search(problem, distances, constant, hints)
+    return climb(problem, distances, hints.start, free=False)
+
+
+def _run(problem: Problem, constant: Peaks, free: bool, task: tuple[Distances, Hints]) -> Estimates:
+    return describe(problem, task[0], maximise(problem, constant, free, task), free=free)
+
+
+def estimate(
+    problem: Problem,
+    points: Array,
+    focal: Array,
+    gamma: float | None,
+    *,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Estimates:
+    """Fit the local model at each row of `focal`, to observations that lie at `points`."""
+    places, place_of = np.unique(focal, axis=0, return_inverse=True)
+    constant = climb_global(problem)
+    parts = run_tasks(
+        partial(_run, problem, constant, gamma is None),
+        plan(problem, places, Distances.between(places, points, gamma), constant, gamma),
+        executor=executor,
+        progress=progress,
+        description="Local models",
+    )
+    joined = {name: np.concatenate([getattr(p, name) for p in parts]) for name in vars(parts[0])}
+    return Estimates(**joined)[place_of.ravel()]
