@@ -62,7 +62,9 @@ def read_communities(
     community = find_column(frame, community, ("community",), "community", "communities")
     names = frame.index.to_series() if community is None else frame[community]
     if (unnamed := is_missing(names)).any():
-        raise DataError(f"Rows {listing(frame.index[unnamed])} of communities have no label.")
+        raise DataError(
+            f"Rows {listing(frame.index[unnamed])} of communities have no label. Label or remove them."
+        )
     if taken := [name for name in _RESULTS if name in frame.columns]:
         raise DataError(f"communities has columns {listing(taken)}, as the result will. Drop them.")
     codes, labels = pd.factorize(names)
@@ -138,6 +140,11 @@ def _polygons(shapes: np.ndarray, labels: pd.Index) -> np.ndarray | None:
             f"Communities {listing(labels[invalid])} have invalid polygons (the first: "
             f"{shapely.is_valid_reason(shapes[invalid][0])}). Repair them, as in "
             "communities.geometry = communities.make_valid()."
+        )
+    if (copies := given & pd.Series(shapely.to_wkb(shapes)).duplicated().to_numpy()).any():
+        raise DataError(
+            f"Communities {listing(labels[copies])} repeat an earlier outline, so its residents "
+            "would count twice. If there is a row for each time, pass community= and time=."
         )
     # A repair can leave stray lines beside a polygon.
     mixed = kinds == shapely.GeometryType.GEOMETRYCOLLECTION

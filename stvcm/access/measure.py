@@ -112,7 +112,7 @@ def accessibility(
 
     _check_options(network, k, n_locations, beta)
     problems = Problems(missing, k)
-    area_table, site_table = as_frame(communities, "communities"), as_frame(sites, "sites")
+    area_table, site_table = _as_table(communities, "communities"), _as_table(sites, "sites")
     timeline, area_time, dating = _read_times(area_table, site_table, times, time, opened, closed)
     areas = read_communities(
         area_table,
@@ -236,6 +236,15 @@ def _check_options(network: Any, k: int, n_locations: int, beta: Any) -> None:
         )
     if beta is not None and not (isinstance(beta, Real) and np.isfinite(float(beta))):
         raise ValueError(f"beta={beta!r} must be a number, or None to estimate it.")
+
+
+def _as_table(data: Any, name: str) -> pd.DataFrame:
+    """The table, with the levels of an index such as (community, t) among its columns."""
+    frame = as_frame(data, name)
+    if frame.index.nlevels == 1:
+        return frame
+    levels = [level for level in frame.index.names if level and level not in frame.columns]
+    return frame.reset_index(levels).reset_index(drop=True)
 
 
 def _read_times(

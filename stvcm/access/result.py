@@ -20,7 +20,8 @@ from stvcm.runtime import require
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MEASURES = ("travel_cost", "access")
+_LABELS = {"travel_cost": "travel cost", "access": "access (high is worse)"}
+_MEASURES = tuple(_LABELS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,7 +174,7 @@ class Accessibility(Saveable):
             shown = values[groups][:, :, times]
             shown = shown[~np.isnan(shown)]
             style: dict[str, Any] = {
-                "label": ("log " if log else "") + name.replace("_", " "),
+                "label": ("log " if log else "") + _LABELS[name],
                 "diverging": False,
                 "limits": (shown.min(), shown.max()) if shown.size else None,
             }

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from stvcm.access import geometry
 from stvcm.access.geometry import shapely
 from stvcm.access.streets import Streets, runs
-from stvcm.errors import DataError, listing
+from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import require_columns
 
@@ -233,6 +233,11 @@ def graph_tables(graph: Any, length: str | None) -> tuple[pd.DataFrame, pd.DataF
     number = {name: i for i, name in enumerate(points)}
 
     tails, heads, attributes = zip(*graph.edges(data=True), strict=True)
+    if not graph.is_directed() and any(data.get("oneway") in (True, "yes") for data in attributes):
+        warn(
+            "The graph marks one-way edges but is undirected, so it has lost their directions and "
+            "they count as two-way. Pass the directed graph to keep them."
+        )
     edges = pd.DataFrame(
         {
             "from": [number[name] for name in tails],

@@ -40,7 +40,7 @@ class Timeline:
         values = as_series(times).dropna()
         if values.empty:
             raise DataError("times is empty. Give at least one, as in times=range(1996, 2009).")
-        axis = Axis.learn(values, "times")
+        axis = Axis.learn(values, str(values.name or "times"))
         numbers, first = np.unique(axis.encode(values), return_index=True)
         if axis.kind != "number":
             return cls(axis.decode(numbers), numbers, axis)

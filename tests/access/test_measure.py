@@ -119,6 +119,11 @@ def test_a_row_a_year_equals_opening_and_closing_times():
     assert_frame_equal(measure(sites=rows.drop(columns="site"), times=None).table, expected)
 
 
+def test_labels_and_times_may_be_in_the_index():
+    yearly = pd.concat([towns(t=2000), towns(t=2001)]).set_index(["community", "t"])
+    assert_frame_equal(measure(yearly, times=None).table, measure().table)
+
+
 def test_dates_serve_as_times():
     dated = shops(
         opened=["1990-01-01"] * 4 + ["2001-03-01"], closed=[None, "2001-06-30", *[None] * 3]
@@ -292,6 +297,7 @@ POINTS = geopandas.points_from_xy(shops()["x"], shops()["y"])
         ({"communities": towns(population=[1, np.nan, 1])}, "missing or negative .* 'mid'"),
         ({"communities": towns(community=list("aab"))}, "'a' have several rows"),
         ({"communities": towns(t=2000)}, "no row at times 2001"),
+        ({"communities": with_shape(shapely.box(0, 0, 2, 2))}, "'east' repeat an earlier outline"),
         ({"communities": towns(access=1)}, "has columns 'access'"),
         (
             {"communities": pd.concat([towns(t=2000), with_shape(None).assign(t=2001)])},

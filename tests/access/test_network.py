@@ -115,6 +115,9 @@ def test_a_street_given_as_two_one_way_edges_is_left_in_either_direction():
     network = Network.from_networkx(graph)
     assert_allclose(network.nearest([(5, 6)], [(7, 5), (2, 5)], k=2), [[2, 6]])
     assert network.crs.to_epsg() == 26910
+    networkx.set_edge_attributes(graph, True, "oneway")
+    with pytest.warns(ModelWarning, match="lost their directions"):
+        Network.from_networkx(graph.to_undirected())
 
 
 def test_parallel_edges_take_the_shortest_even_midway():
