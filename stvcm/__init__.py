@@ -1,25 +1,37 @@
 """Regression with coefficients that vary over space and time."""
 
+from stvcm import datasets
 from stvcm.access import Accessibility, Network, accessibility, reapportion
+from stvcm.basis.protocol import Basis
 from stvcm.bayes import BayesFit, BayesPriors, fit_bayes
 from stvcm.errors import DataError, FormulaError, ModelWarning
 from stvcm.local import LocalFit, fit_local
+from stvcm.model import fit
 from stvcm.panel import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
+from stvcm.results.compare import compare
+from stvcm.results.fit.result import Fit
+from stvcm.results.saving import load
 
 __all__ = [
     "Accessibility",
+    "Basis",
     "BayesFit",
     "BayesPriors",
     "DataError",
+    "Fit",
     "FormulaError",
     "LocalFit",
     "MixedFrequencyFit",
     "ModelWarning",
     "Network",
     "accessibility",
+    "compare",
+    "datasets",
+    "fit",
     "fit_bayes",
     "fit_local",
     "fit_mixed_frequency",
+    "load",
     "neighbour_mean",
     "reapportion",
 ]

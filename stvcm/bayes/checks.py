@@ -1,0 +1,100 @@
+"""Whether the chains have converged, and how well the model predicts a count left out."""
+
+from __future__ import annotations
+
+import warnings
+from types import ModuleType
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from stvcm.bayes.counts import Counts
+from stvcm.bayes.draws import Draws, own_scale
+from stvcm.bayes.priors import SCENARIOS
+from stvcm.errors import listing
+from stvcm.runtime import require
+
+MOST_RHAT = 1.05
+LEAST_ESS = 100
+MOST_DISAGREEMENT = 0.1
+MOST_PARETO_K = 0.7
+
+
+def arviz() -> ModuleType:
+    """ArviZ, without the notice about its next version that it gives on import."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        return require("arviz", "bayes")
+
+
+def mixing_table(counts: Counts, draws: Draws) -> pd.DataFrame:
+    """R-hat and effective sample sizes of each fixed effect, and of each other effect's size."""
+    fixed = draws.fixed @ own_scale(counts).T
+    series = {}
+    for k, name in enumerate(counts.names):
+        series[name, "fixed"] = fixed[:, :, k]
+        for effect, values in (("spatial", draws.spatial), ("temporal", draws.temporal)):
+            if k < values.shape[2]:
+                own = values[:, :, k].reshape(*fixed.shape[:2], -1)
+                size = np.sqrt(np.einsum("cdi,cdi->cd", own, own) / own.shape[2])
+                if (size := size.round(12)).any():  # a lone cluster leaves only rounding error
+                    series[name, effect] = size
+    index = pd.MultiIndex.from_tuples(series, names=["coefficient", "effect"])
+    rows = [_mixing(values) for values in series.values()]
+    return pd.DataFrame(rows, index=index, columns=["rhat", "ess_bulk", "ess_tail"])
+
+
+def _mixing(values: np.ndarray) -> tuple[float, ...]:
+    if np.ptp(values) == 0:  # an effect that never entered the model
+        return (np.nan,) * 3
+    az, half = arviz(), values.shape[1] // 2
+    several = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return az.rhat(several), az.ess(values, method="bulk"), az.ess(values, method="tail")
+
+
+def scenario_shares(draws: Draws) -> np.ndarray:
+    """Each chain's share of draws in each scenario: (chains, p, 5)."""
+    return np.stack([(draws.scenario == s).mean(axis=1) for s in range(len(SCENARIOS))], axis=-1)
+
+
+def mixing_problems(counts: Counts, draws: Draws, table: pd.DataFrame) -> list[str]:
+    """A sentence for each sign that the chains are too short."""
+    labels = np.array([f"{name} ({effect})" for name, effect in table.index], dtype=object)
+    problems = []
+    if (high := (table["rhat"] > MOST_RHAT).to_numpy()).any():
+        problems.append(
+            f"R-hat is above {MOST_RHAT} (up to {table['rhat'].max():.2f}) for "
+            f"{listing(labels[high], 4)}."
+        )
+    if (low := (table["ess_bulk"] < LEAST_ESS).to_numpy()).any():
+        problems.append(
+            f"There are fewer than {LEAST_ESS} effective draws (down to "
+            f"{table['ess_bulk'].min():.0f}) for {listing(labels[low], 4)}."
+        )
+    gap = np.ptp(scenario_shares(draws), axis=0).max(axis=1)
+    if (apart := gap > MOST_DISAGREEMENT).any():
+        names = np.array(counts.names, dtype=object)[apart]
+        problems.append(
+            f"The chains' scenario probabilities differ by up to {gap.max():.2f} for "
+            f"{listing(names, 4)}."
+        )
+    return problems
+
+
+def leave_one_out(counts: Counts, draws: Draws) -> dict[str, np.ndarray]:
+    """Two estimates of each count's log probability given the other counts.
+
+    Both reweight the draws by one over the count's likelihood. The CPO uses those weights raw,
+    which gives the harmonic mean; PSIS smooths the largest. The Pareto shape of their tail says
+    when a few draws decide the answer.
+    """
+    raw, smoothed, shape = np.empty((3, len(counts.y)))
+    for rows in draws.chunks(len(counts.y)):
+        loglik = np.ascontiguousarray(draws.log_likelihood(counts, rows).reshape(draws.size, -1).T)
+        raw[rows] = np.log(draws.size) - logsumexp(-loglik, axis=1)
+        with np.errstate(over="ignore"):
+            weights, shape[rows] = arviz().psislw(-loglik)
+        smoothed[rows] = logsumexp(weights + loglik, axis=1)
+    return {"log_cpo": raw, "log_loo": smoothed, "pareto_k": shape}
