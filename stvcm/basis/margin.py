@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stvcm.basis.catalogue import Knots, build_basis, check_k
-from stvcm.basis.markov import MarkovField
+from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.protocol import Basis, UserBasis
 from stvcm.errors import DataError
 
@@ -28,6 +28,7 @@ class Margin:
     scale: float
     rotation: np.ndarray  # from the basis's columns to the margin's
     precision: np.ndarray  # 0 for unpenalized columns, then rising from 1
+    constant: bool = False  # whether a column of ones comes first, as in a full tensor product
 
     @classmethod
     def learn(
@@ -52,7 +53,7 @@ class Margin:
     def of_areas(cls, field: MarkovField, k: int | None) -> Margin:
         """A value for every area, or for a smaller k the field's smoothest patterns."""
         areas = len(field.observed)
-        k = k if k is not None else areas if areas <= 400 else 200
+        k = default_rank(areas) if k is None else k
         check_k(k, field.null_dimension + 1, areas)
         rotation, precision = _diagonalise(field, np.arange(areas, dtype=float)[:, None])
         return cls(field, k, np.zeros(1), 1.0, rotation[:, : k - 1].copy(), precision[: k - 1])
@@ -64,8 +65,13 @@ class Margin:
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """The columns at points (n by d) in their own units."""
         if isinstance(self.basis, MarkovField):
-            return self.rotation[points[:, 0].astype(int)]
-        return _design(self.basis, (points - self.centre) / self.scale, self.rotation)
+            columns = self.rotation[points[:, 0].astype(int)]
+        else:
+            columns = _design(self.basis, (points - self.centre) / self.scale, self.rotation)
+        return np.column_stack([np.ones(len(points)), columns]) if self.constant else columns
+
+    def with_constant(self) -> Margin:
+        return replace(self, precision=np.append(0, self.precision), constant=True)
 
 
 def _design(basis: Basis, points: np.ndarray, rotation: np.ndarray) -> np.ndarray:

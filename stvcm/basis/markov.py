@@ -9,6 +9,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 
 
+def default_rank(areas: int) -> int:
+    """A value for every area while that is cheap, else the smoothest patterns."""
+    return areas if areas <= 400 else 200
+
+
 @dataclass(frozen=True, eq=False)
 class MarkovField:
     """Points are area numbers. Each connected component with data has a free level.

@@ -58,10 +58,8 @@ class PanelColumns(Columns):
             block = matrix[left.span, right.span].reshape(shape)
             j, j2 = np.unravel_index(row_pairs, row_number.shape)
             table = block[j, :, j2, :]
-            if left is right:
-                table = table + np.triu(table.transpose(0, 2, 1), 1)
-            else:
-                table = 2 * table
+            # Add each entry's mirror image, since only one of the two is visited.
+            table += np.triu(table.transpose(0, 2, 1), 1) if left is right else table
             table = table.reshape(len(j), -1).take(_pairs(left.places, right.places)[0], axis=1)
             for places in self._place_chunks(left, right):
                 local = _place_products(left, right, places) @ table.T

@@ -145,7 +145,9 @@ class Family:
             return expected
         mean, slope = self.mean(eta), self.slope(eta)
         variance = self.variance(mean)
-        bend = self._model.link.inverse_deriv2(eta) - slope**2 * self.variance_slope(mean) / variance
+        bend = (
+            self._model.link.inverse_deriv2(eta) - slope**2 * self.variance_slope(mean) / variance
+        )
         return expected - weights * (y - mean) * bend / variance
 
     def weight_slopes(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:

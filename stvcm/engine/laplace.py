@@ -177,7 +177,12 @@ class _Search:
         restricted: bool,
         start: Solution,
     ) -> None:
-        self.sample, self.family, self.penalty, self.restricted = sample, family, penalty, restricted
+        self.sample, self.family, self.penalty, self.restricted = (
+            sample,
+            family,
+            penalty,
+            restricted,
+        )
         self.first, self.system = start.products, start.factor.system
         self.saturated = sample.total(partial(_saturated, family))
         self.coefficients, self.best = start.coefficients, np.inf

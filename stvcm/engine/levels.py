@@ -69,9 +69,13 @@ class LevelsFirst(Factor):
         self.inverse_blocks = root.transpose(0, 2, 1) @ root
         self.inverse = _sparse(self.inverse_blocks)
         half = _sparse(root) @ system.cross
-        self.inner = DenseSystem(system.inner.gram - half.T @ half).factor(precision[: system.split])
+        self.inner = DenseSystem(system.inner.gram - half.T @ half).factor(
+            precision[: system.split]
+        )
         self.logdet = (
-            self.inner.logdet + 2 * np.log(np.einsum("lii->li", lower)).sum() - np.log(self.own).sum()
+            self.inner.logdet
+            + 2 * np.log(np.einsum("lii->li", lower)).sum()
+            - np.log(self.own).sum()
         )
 
     def solve(self, values: np.ndarray) -> np.ndarray:
@@ -89,7 +93,9 @@ class LevelsFirst(Factor):
     def edf(self) -> np.ndarray:
         alone = np.einsum("lij,lji->il", self.inverse_blocks, self.system.blocks).ravel()
         root = self._through_inner()
-        return np.concatenate([self.inner.edf, alone - self.own * np.einsum("ij,ij->j", root, root)])
+        return np.concatenate(
+            [self.inner.edf, alone - self.own * np.einsum("ij,ij->j", root, root)]
+        )
 
     def coupling(self, shares: np.ndarray) -> np.ndarray:
         coupling = self.inner.coupling(shares[:, : self.system.split])

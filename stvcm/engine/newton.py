@@ -12,7 +12,9 @@ MOST_STEPS = 100
 TOLERANCE = 1e-9  # on the criterion's predicted fall; it is a deviance, so this has no units
 _NEAR = 1e-5  # below this fall, rounding in the criterion can exceed what a step gains
 _LARGEST_MOVE = 5.0  # in log variance
-_LARGEST_SIGNAL = 1e14  # beyond this ratio to the detectable variance, a penalty is lost in rounding
+_LARGEST_SIGNAL = (
+    1e14  # beyond this ratio to the detectable variance, a penalty is lost in rounding
+)
 
 
 @dataclass(frozen=True, eq=False)

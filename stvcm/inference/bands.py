@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -125,7 +126,7 @@ def _joint_covariance(
         for s, sd in zip(spectra, sds, strict=True)
     ]
     edges = np.cumsum([contrasts.shape[1], *map(len, sds)])
-    spans = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+    spans = [slice(a, b) for a, b in pairwise(edges)]
     joint = np.eye(edges[-1])
     solved = solution.scale * factor.solve(contrasts)
     joint[: edges[0], : edges[0]] = contrasts.T @ solved

@@ -27,7 +27,9 @@ def _central_plane(points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> 
     middle, half = (upper + lower) / 2, (upper - lower) / 2
     level, unit = middle.mean(), half.mean()
     half = np.maximum(half, 1e-9 * unit)
-    rows = np.column_stack([np.ones(len(points)), (points - centre) / spread]) * (unit / half)[:, None]
+    rows = (
+        np.column_stack([np.ones(len(points)), (points - centre) / spread]) * (unit / half)[:, None]
+    )
     target = (middle - level) / half
 
     # Few points bind, so solve on some and add the worst offenders until none is left.

@@ -1,0 +1,211 @@
+"""A model's design: all that was learned from the data, replayed on any table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from stvcm.basis.margin import Margin
+from stvcm.design.columns import Columns, Piece, chunks, row_product
+from stvcm.design.domains import Domain, distinct_rows
+from stvcm.design.expressions import Expression
+from stvcm.design.factors import Covariate, Factor, RandomTerm, Variable
+from stvcm.design.kronecker import choose_route
+from stvcm.design.parametric import Parametric
+from stvcm.design.products import Layout
+from stvcm.design.rows import Rows, Run
+from stvcm.formula import ParsedFormula
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """A margin on its domain. Terms that use the same one share it."""
+
+    domain: Domain
+    margin: Margin
+    bs: str
+
+    def evaluate(self, points: np.ndarray) -> np.ndarray:
+        """The margin's columns, computed once for each distinct point."""
+        distinct, number = distinct_rows(points)
+        return self.margin.evaluate(self.domain.planar(distinct))[number]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A covariate times the product of some margins."""
+
+    label: str
+    kind: str
+    coefficient: str
+    sides: tuple[Side, ...]  # a side on the design's place comes last
+    start: int
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + int(np.prod([s.margin.width for s in self.sides])))
+
+    @property
+    def domains(self) -> set[Domain]:
+        return {side.domain for side in self.sides}
+
+    def penalties(self) -> np.ndarray:
+        """One diagonal penalty for each of the term's variance components."""
+        precisions = [side.margin.precision for side in self.sides]
+        if self.kind == "s":
+            return precisions[0][None]
+        if self.kind == "ti":
+            # Linear columns count as the smoothest penalized one, so one variance covers it all.
+            return reduce(np.kron, [np.maximum(p, 1) for p in precisions])[None]
+        # The margins of te() include their constants. Each is penalized along its own direction.
+        grids = np.meshgrid(*precisions, indexing="ij")
+        return np.array([grid.ravel() for grid in grids])
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Columns run: parametric, small random factors, then the terms.
+
+    Terms that have a margin on `place` come last, and form one Kronecker piece for each margin.
+    """
+
+    parsed: ParsedFormula
+    response: Expression
+    offsets: tuple[Variable, ...]
+    parametric: Parametric
+    means: np.ndarray  # taken off the parametric columns, so that large values lose no digits
+    shift: float  # taken off the response for the same reason
+    covariates: dict[str, Covariate]
+    domains: tuple[Domain, ...]
+    place: Domain | None
+    terms: tuple[Term, ...]  # in the formula's order
+    random: tuple[RandomTerm, ...]
+    group: Factor | None
+
+    @property
+    def eliminated(self) -> list[RandomTerm]:
+        return [term for term in self.random if term.start is None]
+
+    @property
+    def layout(self) -> Layout:
+        ends = [term.span.stop for term in self.terms]
+        ends += [term.start + len(term.factor) for term in self.random if term.start is not None]
+        return Layout(
+            max([len(self.means), *ends]),
+            1 if self.group is None else len(self.group),
+            len(self.eliminated[0].factor) if self.eliminated else 0,
+            len(self.eliminated),
+        )
+
+    @property
+    def sources(self) -> list[Expression]:
+        """Every expression on the right side."""
+        factors = [term.factor for term in self.random] + [self.group] * (self.group is not None)
+        variables = [*self.offsets, *(term.slope for term in self.random if term.slope)]
+        return [
+            *(coding.expression for coding in self.parametric.codings.values()),
+            *(source for domain in self.domains for source in domain.sources),
+            *(source for factor in factors if factor is not None for source in factor.sources),
+            *(variable.source for variable in variables),
+        ]
+
+    def groups(self, frame: pd.DataFrame) -> np.ndarray:
+        if self.group is None:
+            return np.zeros(len(frame), dtype=np.intp)
+        return self.group.codes(frame, unseen="allow")
+
+    def rows(
+        self,
+        frame: pd.DataFrame,
+        y: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
+        group: np.ndarray | None = None,
+    ) -> Rows:
+        """The model matrix for complete rows. A random factor's unseen levels get no effect."""
+        count = len(frame)
+        group = self.groups(frame) if group is None else group
+        points = {domain: domain.read(frame) for domain in self.domains}
+        places, place = np.zeros((1, 0)), np.zeros(count, dtype=np.intp)
+        if self.place is not None:
+            places, place = distinct_rows(points[self.place])
+        order = np.argsort(group * len(places) + place, kind="stable")
+        points = {domain: values[order] for domain, values in points.items()}
+        place, pieces = place[order], self._pieces(frame, order, points, places)
+
+        runs = []
+        edges = np.searchsorted(group[order], np.arange(self.layout.groups + 1))
+        for g in np.flatnonzero(np.diff(edges)):
+            own = slice(edges[g], edges[g + 1])
+            runs.append(Run(int(g), own, _restricted(pieces, place, own)))
+
+        level, effects = np.zeros(count, dtype=np.intp), np.zeros((count, 0))
+        if self.eliminated:
+            level = self.eliminated[0].factor.codes(frame, unseen="allow")
+            effects = np.column_stack([t.values(frame) * (level >= 0) for t in self.eliminated])
+        offset = sum((v.read(frame) for v in self.offsets), np.full(count, self.shift))
+        return Rows(
+            self.layout,
+            tuple(runs),
+            order,
+            np.maximum(level[order], 0),
+            effects[order],
+            offset[order],
+            np.zeros(count) if y is None else y[order],
+            np.ones(count) if weights is None else weights[order],
+        )
+
+    def _pieces(
+        self,
+        frame: pd.DataFrame,
+        order: np.ndarray,
+        points: Mapping[Domain, np.ndarray],
+        places: np.ndarray,
+    ) -> tuple[Piece, ...]:
+        """Each piece's factors that vary by row, and those that vary by place alone."""
+        used = dict.fromkeys(term.coefficient for term in self.terms)
+        values = {name: self.covariates[name].read(frame)[order, None] for name in used}
+        by_row: dict[Side, np.ndarray] = {}
+        # Each entry lists products still to be taken, so that no n by q array is made twice.
+        factors: dict[Side | None, list[list[np.ndarray]]] = {
+            None: [[(self.parametric.matrix(frame) - self.means)[order]]]
+        }
+        for random in self.random:
+            if random.start is not None:
+                codes = random.factor.codes(frame, unseen="allow")[order, None]
+                indicators = codes == np.arange(len(random.factor))
+                factors[None].append([random.values(frame)[order, None], indicators])
+        for term in sorted(self.terms, key=lambda term: term.start):
+            last = term.sides[-1] if term.sides[-1].domain is self.place else None
+            others = term.sides[:-1] if last else term.sides
+            for side in others:
+                if side not in by_row:
+                    by_row[side] = side.evaluate(points[side.domain])
+            product = [values[term.coefficient], *(by_row[side] for side in others)]
+            factors.setdefault(last, []).append(product)
+
+        pieces: list[Piece] = []
+        for last, products in factors.items():
+            space = np.ones((len(places), 1)) if last is None else last.evaluate(places)
+            piece = Piece(_side_by_side(products), space, pieces[-1].span.stop if pieces else 0)
+            if piece.rows.shape[1]:
+                pieces.append(piece)
+        return tuple(pieces)
+
+
+def _side_by_side(products: list[list[np.ndarray]]) -> np.ndarray:
+    width = sum(int(np.prod([factor.shape[1] for factor in product])) for product in products)
+    result = np.empty((len(products[0][0]), width))
+    for rows in chunks(len(result), width * 8):
+        parts = [reduce(row_product, [factor[rows] for factor in product]) for product in products]
+        np.concatenate(parts, axis=1, out=result[rows])
+    return result
+
+
+def _restricted(pieces: tuple[Piece, ...], place: np.ndarray, rows: slice) -> Columns:
+    """Some of the rows, with only the places that they use."""
+    used, place = np.unique(place[rows], return_inverse=True)
+    return choose_route(tuple(Piece(p.rows[rows], p.places[used], p.start) for p in pieces), place)

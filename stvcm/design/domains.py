@@ -1,0 +1,133 @@
+"""The variables that a smooth runs over: times, places or areas, in the data's own units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.design.expressions import Expression
+from stvcm.errors import DataError, listing
+from stvcm.formula import display_name
+from stvcm.inputs.adjacency import Graph, read_adjacency
+from stvcm.inputs.columns import check_varies, is_categorical
+from stvcm.inputs.coordinates import Projection
+from stvcm.inputs.times import Axis
+
+
+def distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct rows and each row's position among them; by hashing, so it is fast."""
+    number = np.zeros(len(values), dtype=np.intp)
+    count = 1
+    for column in values.T:
+        codes, found = pd.factorize(column, sort=True)
+        number, cells = pd.factorize(number * len(found) + codes, sort=True)
+        count = len(cells)
+    distinct = np.empty((count, values.shape[1]))
+    distinct[number] = values
+    return distinct, number
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Reads a smooth's variables from a table as numbers, and writes them back."""
+
+    names: tuple[str, ...]
+    sources: tuple[Expression, ...]
+    axes: tuple[Axis, ...]  # empty for areas
+    projection: Projection | None
+    graph: Graph | None
+    points: np.ndarray  # the sorted distinct values in the data; for areas, their numbers
+
+    @classmethod
+    def learn(
+        cls,
+        variables: tuple[str, ...],
+        frame: pd.DataFrame,
+        context: Mapping[str, Any],
+        aliases: Mapping[str, str],
+        lonlat: bool | None,
+        adjacency: Any = None,
+    ) -> Domain:
+        names = tuple(map(display_name, variables))
+        sources = tuple(Expression.learn(aliases.get(v, v), frame, context) for v in variables)
+        values = [source.evaluate(frame) for source in sources]
+        if adjacency is not None:
+            graph = read_adjacency(adjacency, values[0], names[0])
+            return cls(names, sources, (), None, graph, np.unique(graph.index(values[0]))[:, None])
+        for source, column in zip(sources, values, strict=True):
+            if is_categorical(column, source.name):
+                raise DataError(
+                    f"{source.name!r} holds labels, and a smooth needs numbers or times. For areas "
+                    f'use s({source.text}, bs="mrf") with adjacency=, and for a random effect '
+                    f"(1 | {source.text})."
+                )
+        axes = tuple(Axis.learn(v, s.name) for s, v in zip(sources, values, strict=True))
+        points, _ = distinct_rows(
+            np.column_stack([axis.encode(v) for axis, v in zip(axes, values, strict=True)])
+        )
+        for source, column in zip(sources, points.T, strict=True):
+            check_varies(column, source.name, "the variable of a smooth")
+        projection = None
+        if len(names) == 2:
+            planar = any(axis.kind != "number" for axis in axes)
+            projection = Projection.learn(
+                points, [source.name for source in sources], False if planar else lonlat
+            )
+        return cls(names, sources, axes, projection, None, points)
+
+    @property
+    def spatial(self) -> bool:
+        return self.graph is not None or len(self.names) > 1
+
+    def found_in(self, frame: pd.DataFrame) -> bool:
+        """Whether a table has the variables, either as in the data or under their own names."""
+        return self._has_sources(frame) or set(self.names) <= set(frame.columns)
+
+    def _has_sources(self, frame: pd.DataFrame) -> bool:
+        return all(c in frame.columns for source in self.sources for c in source.columns)
+
+    def read(self, frame: pd.DataFrame) -> np.ndarray:
+        """The variables as (n, d) numbers, NaN where one is missing."""
+        if self._has_sources(frame) or not self.found_in(frame):
+            values = [source.evaluate(frame) for source in self.sources]
+        else:
+            values = [frame[name] for name in self.names]
+        if self.graph is not None:
+            number = self.graph.index(values[0])
+            return np.where(number < 0, np.nan, number)[:, None]
+        return np.column_stack([axis.encode(v) for axis, v in zip(self.axes, values, strict=True)])
+
+    def planar(self, points: np.ndarray) -> np.ndarray:
+        """Points in the units in which distances are measured."""
+        return points if self.projection is None else self.projection.apply(points)
+
+    def table(self, points: np.ndarray) -> dict[str, Any]:
+        """Points as columns of the data's own kinds."""
+        if self.graph is not None:
+            return {self.names[0]: pd.Index(self.graph.labels)[points[:, 0].astype(int)]}
+        return {n: a.decode(c) for n, a, c in zip(self.names, self.axes, points.T, strict=True)}
+
+    def outside(self, points: np.ndarray) -> str:
+        """A sentence on the points beyond the data's range, or nothing."""
+        if self.graph is not None:
+            return ""
+        low, high = self.points.min(axis=0), self.points.max(axis=0)
+        slack = 1e-9 * (high - low)
+        beyond = (points < low - slack) | (points > high + slack)
+        ranges = [
+            f"{name!r} ({' to '.join(listing([end]) for end in axis.decode([a, b]))})"
+            for name, axis, a, b, out in zip(
+                self.names, self.axes, low, high, beyond.T, strict=True
+            )
+            if out.any()
+        ]
+        count = f"{beyond.any(axis=1).sum():,} of {len(points):,}"
+        return (
+            f"{count} points lie outside the data's range of {' and '.join(ranges)}."
+            if ranges
+            else ""
+        )

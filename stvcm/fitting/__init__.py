@@ -1,0 +1,1 @@
+"""The steps of `stvcm.fit`: check the request, prepare the table, estimate."""

@@ -1,0 +1,1 @@
+"""The result of `stvcm.fit`: its tables, bands, tests, checks and plots."""

@@ -1,0 +1,144 @@
+"""From `over=` and `at=` to the points at which a coefficient is evaluated."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.design.design import Design
+from stvcm.design.domains import Domain
+from stvcm.errors import DataError, listing, warn
+from stvcm.results.fit.record import Record, look_up
+from stvcm.results.fit.targets import domains_of
+
+_CURVE_POINTS = 100
+_MOST_TIMES = 25  # beside another variable
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Points in several domains, row by row. Those in `fixed` hold a single value."""
+
+    domains: tuple[Domain, ...]
+    values: tuple[np.ndarray, ...]
+    fixed: tuple[Domain, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.values[0])
+
+    @property
+    def points(self) -> dict[Domain, np.ndarray]:
+        return dict(zip(self.domains, self.values, strict=True))
+
+    @property
+    def free(self) -> list[Domain]:
+        return [domain for domain in self.domains if domain not in self.fixed]
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame({k: v for d, p in self.points.items() for k, v in d.table(p).items()})
+
+    def where(self) -> str:
+        """The fixed values, such as "t = 2008"."""
+        return ", ".join(describe(domain, self.points[domain][0]) for domain in self.fixed)
+
+
+def describe(domain: Domain, point: np.ndarray) -> str:
+    def text(value: Any) -> str:
+        return f"{value:.7g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+
+    return ", ".join(f"{k} = {text(v[0])}" for k, v in domain.table(point[None]).items())
+
+
+def _names(domain: Domain) -> set[str]:
+    return {*domain.names, *(source.name for source in domain.sources)}
+
+
+def read_over(design: Design, name: str, over: str | Sequence[str] | None) -> list[Domain]:
+    """The domains that `over` names; by default, all that the coefficient varies over."""
+    own = domains_of(design, name)
+    choices = ", ".join(repr(d.names if len(d.names) > 1 else d.names[0]) for d in own)
+    if not own:
+        raise DataError(
+            f"The coefficient {name!r} does not vary: see params and bse. Those that vary are "
+            f"{listing(dict.fromkeys(term.coefficient for term in design.terms)) or 'none'}."
+        )
+    if over is None:
+        return own
+    known = sorted({variable for domain in design.domains for variable in _names(domain)})
+    asked = {
+        look_up(v, known, "smooth variable") for v in ([over] if isinstance(over, str) else over)
+    }
+    whole = [
+        d
+        for d in design.domains
+        if all({n, s.name} & asked for n, s in zip(d.names, d.sources, strict=True))
+    ]
+    if asked - {variable for domain in whole for variable in _names(domain)} or not set(
+        whole
+    ) & set(own):
+        raise DataError(f"over={over!r} does not suit {name!r}, which varies over {choices}.")
+    return whole
+
+
+def default_points(domain: Domain, alone: bool) -> np.ndarray:
+    """The data's own places; an even grid for a curve; the data's times beside other variables."""
+    if domain.graph is not None:
+        return np.arange(len(domain.graph.labels), dtype=float)[:, None]
+    if domain.spatial or (not alone and len(domain.points) <= _MOST_TIMES):
+        return domain.points
+    even = np.linspace(*domain.points[[0, -1]], _CURVE_POINTS if alone else _MOST_TIMES)
+    return np.unique(np.rint(even), axis=0) if domain.axes[0].kind == "period" else even
+
+
+def build_grid(record: Record, over: Sequence[Domain], at: Any) -> Grid:
+    """A table gives points row by row. A dict gives some variables; the rest run over a grid."""
+    if at is not None and not isinstance(at, Mapping) and not hasattr(at, "columns"):
+        names = [name for domain in over for name in domain.names]
+        values = pd.DataFrame(at if np.ndim(at) else [at])
+        if values.shape[1] != len(names):
+            raise DataError(f"at= needs a table or dict with the columns {listing(names)}.")
+        at = values.set_axis(names, axis=1)
+    if hasattr(at, "columns"):
+        frame = record.coordinates.table(at, "at")
+        return Grid(tuple(over), tuple(_read(domain, frame) for domain in over))
+
+    at = dict(at or {})
+    blocks: list[dict[Domain, np.ndarray]] = []
+    fixed = []
+    if at:
+        if len({np.size(v) for v in at.values() if np.ndim(v)}) > 1:
+            raise DataError("The lists in at= are read side by side, so give them one length.")
+        frame = record.coordinates.table(at, "at")
+        given = [domain for domain in record.design.domains if domain.found_in(frame)]
+        used = {c for d in given for c in (*d.names, *(c for s in d.sources for c in s.columns))}
+        for key in set(at) - used:
+            wanted = [d.names if len(d.names) > 1 else d.names[0] for d in record.design.domains]
+            raise DataError(f"at= cannot use {key!r} as given. It takes: {listing(wanted)}.")
+        blocks.append({domain: _read(domain, frame) for domain in given})
+        fixed = [domain for domain, p in blocks[0].items() if not np.ptp(p, axis=0).any()]
+    rest = [domain for domain in over if not blocks or domain not in blocks[0]]
+    alone = len(rest) == 1 and (not blocks or len(fixed) == len(blocks[0]))
+    blocks += [{domain: default_points(domain, alone)} for domain in rest]
+
+    sizes = [len(next(iter(block.values()))) for block in blocks]
+    index = np.indices(sizes).reshape(len(sizes), -1)
+    points = {d: p[i] for block, i in zip(blocks, index, strict=True) for d, p in block.items()}
+    domains = tuple(domain for domain in record.design.domains if domain in points)
+    return Grid(domains, tuple(points[domain] for domain in domains), tuple(fixed))
+
+
+def _read(domain: Domain, frame: pd.DataFrame) -> np.ndarray:
+    points = domain.read(frame)
+    if np.isnan(points).any():
+        raise DataError(f"at= has missing values in {listing(domain.names)}. Remove those rows.")
+    warn_if_outside(domain, points)
+    return points
+
+
+def warn_if_outside(domain: Domain, points: np.ndarray) -> None:
+    if sentence := domain.outside(points):
+        warn(f"{sentence} The model extrapolates there.")

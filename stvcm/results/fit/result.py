@@ -1,0 +1,241 @@
+"""The result of `stvcm.fit`: its numbers, tables and predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.results.fit import comparison, prediction, tables
+from stvcm.results.fit.check import Check, make_check
+from stvcm.results.fit.grids import warn_if_outside
+from stvcm.results.fit.inference import Inference
+from stvcm.results.fit.mixed import MixedModel, make_mixed_model
+from stvcm.results.fit.record import Record
+from stvcm.results.fit.report import summarise
+from stvcm.results.fit.targets import Target, coefficient_name, domains_of, one_view
+from stvcm.results.saving import Saveable
+from stvcm.results.summary import Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Inference, Saveable):
+    """A fitted varying coefficient model.
+
+    A coefficient is named by its covariate, or "Intercept". In a model with groups, `group=None`
+    means the global part, `group="a"` that group's own coefficient, and `deviation=True` its
+    departure from the global one.
+
+    Examples
+    --------
+    >>> import stvcm
+    >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+    >>> list(fit.params.index), fit.nobs
+    (['Intercept', 'income'], 400)
+    """
+
+    _record: Record
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT converged"
+        return f"<Fit: {self.formula}; {self.nobs:,} rows, edf {self.edf:.1f}{state}>"
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was written."""
+        return self._record.design.parsed.text
+
+    @property
+    def params(self) -> pd.Series:
+        """The parametric coefficients; for a varying one, its average. NaN if aliased."""
+        return tables.parametric_table(self._record)["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return tables.parametric_table(self._record)["se"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `params`."""
+        return tables.parametric_table(self._record)["pvalue"].rename(None)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means on the data's index; NaN in rows that were dropped."""
+        return self._record.on_index(self._record.fitted[1])
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`."""
+        return self._record.on_index(self._record.fitted[0] - self._record.fitted[1])
+
+    @property
+    def scale(self) -> float:
+        """The error variance, or the dispersion; 1 for counts and binary outcomes."""
+        return float(self._record.solution.scale)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the whole model."""
+        return float(self._record.solution.edf.sum())
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._record.solution.products.nobs
+
+    @property
+    def llf(self) -> float:
+        """The restricted log likelihood that was maximised (the marginal one under ML)."""
+        return -self._record.solution.criterion / 2
+
+    @property
+    def aic(self) -> float:
+        """The AIC given the fitted coefficients, which count by their edf."""
+        return comparison.aic(self._record)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the variances converged."""
+        return bool(self._record.solution.converged)
+
+    @property
+    def rho(self) -> float | None:
+        """The AR(1) correlation over one time step; None without ``ar1=``."""
+        return self._record.estimate.rho
+
+    @property
+    def theta(self) -> float | None:
+        """The negative binomial's shape: its variance is mean + mean**2 / theta. Else None."""
+        family = self._record.estimate.family
+        return family.shape if family.name == "negative_binomial" else None
+
+    @property
+    def groups(self) -> list[Any]:
+        """The labels of the groups after ``|``; empty if there are none."""
+        group = self._record.design.group
+        return [] if group is None else group.labels
+
+    @cached_property
+    def _terms(self) -> pd.DataFrame:
+        return tables.term_table(self._record)
+
+    def summary(self) -> Summary:
+        """How the formula was read, the coefficients and terms, and what needs care.
+
+        Print it, show it in a notebook, or call its ``as_latex()``.
+        """
+        return summarise(self._record, self._terms, self.aic)
+
+    def smooth_table(self) -> pd.DataFrame:
+        """By term label: edf, variance, and a test that the whole term is zero (Wood 2013).
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> list(fit.smooth_table())
+        ['edf', 'variance', 'statistic', 'pvalue']
+        """
+        return self._terms.copy()
+
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted random effects, with the columns term, level, estimate and se.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t) + (1 | tract)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.random_effects().shape
+        (50, 4)
+        """
+        return tables.random_table(self._record)
+
+    def predict(self, new: Any = None) -> pd.Series:
+        """The mean for each row of `new` (by default, the data); NaN where an input is missing.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.predict({"t": [1997, None]}).isna().tolist()
+        [False, True]
+        """
+        return prediction.predict(self._record, new, None)["mean"].rename(None)
+
+    def get_prediction(self, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean for each row, its standard error, and a pointwise interval for that mean.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> list(fit.get_prediction({"t": [1997]}))
+        ['mean', 'se', 'lower', 'upper']
+        """
+        return prediction.predict(self._record, new, level)
+
+    def coefficient(
+        self, name: str, at: Any = None, *, group: Any = None, deviation: bool = False
+    ) -> pd.DataFrame:
+        """A coefficient's estimate and standard error at each row of `at` (by default, the data).
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.coefficient("income", at={"t": [1996, 2003]}).shape
+        (2, 2)
+        """
+        record = self._record
+        name = coefficient_name(record.design, name)
+        view, domains = one_view(record.design, group, deviation), domains_of(record.design, name)
+        frame = record.table() if at is None else record.coordinates.table(at, "at")
+        known = np.ones(len(frame), dtype=bool)
+        if at is None and record.mask is not None:
+            known &= record.mask.keep
+        points = {domain: domain.read(frame[known]) for domain in domains}
+        complete = ~np.isnan(np.hstack([np.zeros((known.sum(), 0)), *points.values()])).any(axis=1)
+        known[known] = complete
+        for domain in domains:
+            points[domain] = points[domain][complete]
+            warn_if_outside(domain, points[domain])
+        values = np.full((2, len(frame)), np.nan)
+        values[:, known] = Target(record, name, domains).evaluate(view, points, int(known.sum()))
+        return pd.DataFrame(values.T, frame.index, ["estimate", "se"])
+
+    def mixed_model(self) -> MixedModel:
+        """The model as explicit matrices: y = X b + sum of Z u, with u ~ N(0, variance I).
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t, k=6)", stvcm.datasets.simulate_panel(50, 8))
+        >>> model = fit.mixed_model()
+        >>> model.X.shape, model.Z["s(t)"].shape
+        ((400, 2), (400, 4))
+        """
+        return make_mixed_model(self._record)
+
+    def check(self, *, seed: int | None = 0) -> Check:
+        """Whether each k was large enough, concurvity, and correlation in covariates and residuals.
+
+        Print the result for a report; its ``plot()`` draws the residuals.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(x, y, k=10)", stvcm.datasets.simulate_panel(80, 8))
+        >>> list(fit.check().basis)
+        ['k', 'columns', 'edf', 'statistic', 'pvalue']
+        """
+        return make_check(self._record, seed)
+
+    @staticmethod
+    def _compare(fits: Sequence[Fit], names: Sequence[str], by: str = "aic") -> pd.DataFrame:
+        return comparison.compare_records([fit._record for fit in fits], names, by)
