@@ -63,7 +63,8 @@ def read_communities(
     names = frame.index.to_series() if community is None else frame[community]
     if (unnamed := is_missing(names)).any():
         raise DataError(
-            f"Rows {listing(frame.index[unnamed])} of communities have no label. Label or remove them."
+            f"Rows {listing(frame.index[unnamed])} of communities have no label. "
+            "Label or remove them."
         )
     if taken := [name for name in _RESULTS if name in frame.columns]:
         raise DataError(f"communities has columns {listing(taken)}, as the result will. Drop them.")

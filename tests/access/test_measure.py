@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import geopandas
 import matplotlib.pyplot as plt
@@ -17,8 +18,7 @@ from pandas.testing import assert_frame_equal
 from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
-from stvcm import DataError, ModelWarning, Network, accessibility
-from stvcm.results.saving import load
+from stvcm import DataError, ModelWarning, Network, accessibility, load
 
 pytestmark = pytest.mark.filterwarnings("error::stvcm.ModelWarning")
 
@@ -339,6 +339,18 @@ def test_results_save_pickle_and_hand_out_copies(tmp_path):
             assert_frame_equal(getattr(copy, part), getattr(result, part))
         assert str(copy.summary()) == str(result.summary())
         assert copy.polygons["mid"].equals(towns().geometry[1])
+
+
+def test_the_first_file_format_still_opens():
+    saved = load(Path(__file__).parents[1] / "saved/access-v1.stvcm")
+    # Each provider has one shop, at an end of the street, for 1,000 people; "q" opens late.
+    west, east = saved.locations.groupby("community", sort=False)["x"].mean()
+    cost = [west, west, east, east, np.nan, 4 - west, np.nan, 4 - east]
+    assert_allclose(saved.table["travel_cost"], cost)
+    assert_allclose(saved.table["access"], 1000 * saved.table["travel_cost"], rtol=1e-6)
+    assert saved.problems[["t", "provider"]].to_numpy().tolist() == [[2000, "q"]]
+    assert saved.polygons.area.to_dict() == {"west": 4, "east": 4}
+    assert "Fewer than k=1" in str(saved.summary())
 
 
 def test_maps_colour_each_community_by_its_value():
