@@ -5,9 +5,11 @@ python benchmarks/panel_calibration.py [size | fits] [--replicates N]
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 from panel_common import markdown, pvalues
+from scipy import signal
 
 import stvcm
 from stvcm.datasets import simulate_mixed_frequency
@@ -21,10 +23,12 @@ def shared_covariate(low, rng):
     return low.assign(z=low["z"] + common, y=low["y"] + low["beta"] * common)
 
 
-def skewed(low, rng):
-    """Add skewed errors whose SD grows with z."""
-    extra = (rng.exponential(size=len(low)) - 1) * 3 * np.exp((low["z"] - 100) / 10)
-    return low.assign(y=low["y"] + extra)
+def skewed(low, rng, rho=0.5):
+    """Add errors whose innovations are skewed, with an SD that grows with z."""
+    shocks = (rng.exponential(size=len(low)) - 1) * 3 * np.exp((low["z"].to_numpy() - 100) / 10)
+    shocks = shocks.reshape(-1, low["t"].max())
+    shocks[:, 0] /= np.sqrt(1 - rho**2)
+    return low.assign(y=low["y"] + signal.lfilter([1], [1, -rho], shocks).ravel())
 
 
 def unbalanced(low, rng):
@@ -40,7 +44,7 @@ SCENARIOS = [
     ("Common shocks, unequal variances", ROUGH, None, ALL),
     ("The same, and z shared by units", ROUGH, shared_covariate, ALL[:1]),
     ("The same, with gaps and unit levels", ROUGH, unbalanced, ALL),
-    ("Skewed errors, SD rising with z", {}, skewed, ALL),
+    ("Skewed white noise added, so not AR(1)", {}, partial(skewed, rho=0), ALL),
     ("200 units, 8 periods", {"units": 200, "periods": 8}, None, ALL[::2]),
     (
         "rho is 0.9 in a third of the units",
@@ -48,6 +52,7 @@ SCENARIOS = [
         None,
         ALL[:1],
     ),
+    ("Skewed innovations, SD rising with z", {}, skewed, ALL),
 ]
 
 

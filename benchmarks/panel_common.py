@@ -9,7 +9,7 @@ from stvcm.panel.serial import Timeline
 _SPLINE = Margin.learn(np.linspace(0, 1, 200)[:, None])
 
 # Once glibc has freed a large block, it keeps memory instead of asking the system for every
-# array. Any real session has done so; without it these long loops spend a third of their time there.
+# array, which would slow these long loops.
 np.empty(2_000_000)
 
 

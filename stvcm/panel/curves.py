@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from scipy import special
 from stvcm.errors import DataError, check_level
 from stvcm.inference.bands import simultaneous_limits
 from stvcm.inputs.columns import numeric
+from stvcm.inputs.tables import as_frame
 from stvcm.panel.design import Design
 from stvcm.panel.joint import Estimate
 from stvcm.results.figures import draw_curve, panels
@@ -66,8 +68,8 @@ def smooth_band(
     smooth, block = design.smooths[term], design.blocks[term]
     if at is None:
         x = np.linspace(smooth.quantiles[0], smooth.quantiles[-1], 100)
-    elif hasattr(at, "keys") and not isinstance(at, pd.Series):
-        x = smooth.readings(pd.DataFrame(at))
+    elif hasattr(at, "columns") or isinstance(at, Mapping):
+        x = smooth.readings(as_frame(at, "at"))
     else:
         x = numeric(at, "at")
     if not x.size or np.isnan(x).any():

@@ -210,6 +210,11 @@ def _columns(
     both = pd.DataFrame(columns=list(dict.fromkeys([*low.columns, *high.columns])))
     columns_used(parsed, both, context)
     from_low = columns_used(replace(parsed, smooths=()), both, context)
+    if from_low[0] not in low.columns:
+        raise DataError(
+            f"The response {from_low[0]!r} is in high, not in low. The table with one row for each "
+            "unit and period comes first."
+        )
     for column in (c for c in from_low if c not in low.columns):
         raise parsed.error(
             f"{column!r} is a column of high, which only smooths can read. Write s({column}), or "
@@ -221,8 +226,8 @@ def _columns(
         from_high += Names.find(smooth.variables[0], both, context).columns
         for column in (c for c in from_high if c not in high.columns):
             raise parsed.error(
-                f"Smooths are summed over the rows of high, which has no column {column!r}. Check "
-                f"that low comes before high. For a curve in low, use bs({column}, df=5).",
+                f"Smooths are summed over the rows of high, which has no column {column!r}. "
+                f"For a curve in a column of low, use bs({column}, df=5).",
                 smooth.span,
             )
     return from_low, list(dict.fromkeys(from_high))

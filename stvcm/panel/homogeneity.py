@@ -203,7 +203,7 @@ def _check_groups(
     if len(model.members) < 2:
         raise DataError(
             f"The test needs two or more {groups} with a slope of their own, and there are "
-            f"{len(model.members)}. {named}".strip()
+            f"{len(model.members)}" + (f" ({named})." if named else ".")
         )
     if model.freedom < 1 or not model.identified:
         raise DataError(

@@ -164,13 +164,14 @@ def join(
         irregular = _irregular(cell, times[: len(low)], count) & usable
         return Join(keys, cell, member, count, incomplete, irregular)
     expected = _expected(low, subperiods)
+    stated = f"the {subperiods!r} expected"
     if (surplus := np.flatnonzero(count > expected)).size:
         raise DataError(
-            f"high has more rows than subperiods={subperiods!r} allows for "
+            f"high has more rows than {stated} for "
             f"{name_rows(low, keys, surplus)}. Look for duplicate rows, or for a unit column that "
             "the tables do not share."
         )
-    incomplete[f"fewer rows in high than subperiods={subperiods!r}"] = usable & (count < expected)
+    incomplete[f"fewer rows in high than {stated}"] = usable & (count < expected)
     return Join(keys, cell, member, count, incomplete, np.zeros(len(low), bool))
 
 

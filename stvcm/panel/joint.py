@@ -117,8 +117,8 @@ def _by_period(
         if left[0] < 1e-7:
             raise DataError(
                 "cov_type='cluster' leaves out one period at a time, but a term rests on a single "
-                "period. Remove it; or, if the formula has a level for each period, which takes "
-                "up common shocks already, leave cov_type out."
+                "period. If one period is incomplete, pass subperiods=. If the formula has a level "
+                "for each period, which takes up common shocks already, leave cov_type out."
             )
         shifts.append(reach @ vectors @ (vectors.T @ (Q.T @ innovations[rows]) / left))
     moved, count = np.array(shifts), len(shifts)

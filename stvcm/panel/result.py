@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from stvcm.errors import DataError, check_level, listing, suggestion
+from stvcm.errors import check_level, listing, suggestion
 from stvcm.inputs.tables import as_frame
 from stvcm.panel.curves import SmoothBand, smooth_band
 from stvcm.panel.design import COUNT, Design
@@ -244,18 +243,3 @@ class MixedFrequencyFit(Saveable):
                 Notes("Notes", notes),
             ],
         )
-
-    @classmethod
-    def _compare(cls, fits: Sequence[MixedFrequencyFit], names: Sequence[str]) -> pd.DataFrame:
-        """Side by side. Backfitting has no likelihood, so the yardstick is the paper's MSPE."""
-        responses = [np.sort(fit._rows.y + fit._rows.offset) for fit in fits]
-        if any(len(y) != len(responses[0]) or not np.allclose(y, responses[0]) for y in responses):
-            raise DataError(
-                "The fits differ in their rows or response, so they cannot be compared."
-            )
-        table = []
-        for fit in fits:
-            errors, carried = fit._residuals(), fit._rows.timeline().links(np.array([fit.rho]))[0]
-            mspe = np.mean((errors - carried[:, 0] * np.roll(errors, 1)) ** 2)
-            table.append((fit.method, fit.nobs, fit.edf, fit.rho, fit.scale, mspe))
-        return pd.DataFrame(table, list(names), ["method", "nobs", "edf", "rho", "scale", "mspe"])

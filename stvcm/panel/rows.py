@@ -98,16 +98,21 @@ class Rows:
         order = np.lexsort([step, unit])
         rows = cls(
             calendar,
-            *(values[order] for values in (X, y - offset, offset, unit, step)),
+            X=X[order],
+            y=(y - offset)[order],
+            offset=offset[order],
+            unit=unit[order],
+            step=step[order],
             order=order,
             index=low.index.copy(),
             unit_codes=codes[np.unique(unit, return_index=True)[1]],
             subperiods=(int(count.min()), int(count.max())),
-        )  # type: ignore[misc]
+        )
         if len(rows.timeline().adjacent) < 2:
             raise DataError(
                 f"The units are too short: too few rows follow another of their unit by one step "
-                f"of {calendar.axis.name!r} to estimate the AR(1) coefficient. Check unit= and time=."
+                f"of {calendar.axis.name!r} to estimate the AR(1) coefficient. "
+                "Check unit= and time=."
             )
         return rows
 
@@ -133,7 +138,7 @@ class Rows:
         return pd.Series(values[np.argsort(self.order)], index=self.index.copy(), name=name)
 
     def carry(self, low: pd.DataFrame, residuals: np.ndarray, rho: float) -> np.ndarray:
-        """For each new row, what is left of its unit's latest earlier residual; 0 if it has none."""
+        """For each new row, what is left of its unit's latest earlier residual, if any."""
         names = [levels.name for levels in self.calendar.levels]
         require_columns(low, names, "forecast=True", "low")
         known = pd.MultiIndex.from_arrays(self.unit_codes.T)

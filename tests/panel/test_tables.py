@@ -94,6 +94,7 @@ def test_periods_of_unusual_length_are_named(high):
         (LOW, pd.concat([HIGH, HIGH[ONE]]), {}, r"duplicate.*\(unit=3, t=5, k=2\)"),
         (LOW, pd.concat([HIGH, HIGH[ONE].assign(x=0.5)]), {}, "duplicate keys"),
         (LOW, pd.concat([HIGH, HIGH]), {}, "duplicate keys"),
+        (HIGH, LOW, {}, "comes first"),
         (LOW, HIGH, {"subperiods": 3}, "more rows than"),
         (LOW, HIGH.assign(unit=HIGH["unit"].astype(str)), {}, "differ only in type"),
         (LOW, HIGH.rename(columns={"unit": "Unit"}), {}, "Rename it to 'unit'"),

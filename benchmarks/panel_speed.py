@@ -1,0 +1,77 @@
+"""The homogeneity test against a plain loop of least-squares fits, and its memory at scale.
+
+python benchmarks/panel_speed.py
+"""
+
+import time
+import tracemalloc
+
+import numpy as np
+from panel_common import markdown
+
+import stvcm
+from stvcm.datasets import simulate_mixed_frequency
+from stvcm.panel.slopes import mean_gap
+
+RESAMPLES = REPLICATES = 200
+SLICE = 3  # data sets that the plain loop is timed on, of the 201 that a test needs
+
+
+def best_time(function, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def plain_loop(low, rng):
+    """The bootstrap standard errors for one data set. It is spared the refit and the statistic."""
+    errors = []
+    for z, y in zip(*(low[c].to_numpy().reshape(50, 50) for c in ("z", "y")), strict=True):
+        X = np.column_stack([np.ones(50), z])
+        slopes = []
+        for _ in range(RESAMPLES):
+            rows = rng.integers(50, size=50)
+            slopes.append(np.linalg.lstsq(X[rows], y[rows], rcond=None)[0][1])
+        errors.append(np.std(slopes, ddof=1))
+    return errors
+
+
+def peak_megabytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def fitted(low, high):
+    return stvcm.fit_mixed_frequency("y ~ s(x) + z + w", low, high, unit="unit", time="t")
+
+
+if __name__ == "__main__":
+    rng = np.random.default_rng(0)
+    low, high = simulate_mixed_frequency(50, 50, 12)
+    fit = fitted(low, high)
+    loop = best_time(lambda: plain_loop(low, rng), SLICE) * (REPLICATES + 1)
+    rows = []
+    for name, across in [("z", "unit"), ("z", "time"), ("rho", "unit")]:
+        options = {"n_boot": RESAMPLES, "n_sim": REPLICATES, "progress": False}
+        ours = best_time(lambda: fit.homogeneity_test(name, across, **options))  # noqa: B023
+        figure = f"{ours:.3f} s against {loop:.0f} s: {loop / ours:,.0f} times"
+        target = f"{name} across {across}, 50 x 50 x 12: 50 times the plain loop, and under 2 s"
+        rows.append([target, figure, loop / ours >= 50 and ours < 2])
+
+    pairwise = 5000**2 * 8 / 1e6
+    lower = rng.normal(size=(5000, 1))
+    large = fitted(*simulate_mixed_frequency(5000, 10, 4))
+    for what, function in [
+        ("The gap statistic", lambda: mean_gap(lower, lower + 1)),
+        ("A whole test of 10 periods", lambda: large.homogeneity_test("z", progress=False)),
+    ]:
+        peak = peak_megabytes(function)
+        target = f"{what} at 5,000 units: under half a pairwise matrix ({pairwise:.0f} MB)"
+        rows.append([target, f"{peak:.1f} MB, {best_time(function, 1):.3f} s", peak < pairwise / 2])
+    print(markdown(["Target", "Figure", "Verdict"], rows))

@@ -1,0 +1,88 @@
+"""Summaries, plots, immutability and saving."""
+
+import dataclasses
+import doctest
+import importlib
+import pickle
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panel_helpers import fit, small
+
+import stvcm
+
+LOW, HIGH = small(affected=1, deviation=0.02)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("method", ["reml", "backfit"])
+def test_saved_and_pickled_results_give_the_same_numbers(method, tmp_path):
+    found = fit(LOW, HIGH, "y ~ s(sqrt(x), bs='ps') + scale(z) + w", method=method)
+    for result in found, found.homogeneity_test("w", "time"), found.band():
+        result.save(tmp_path / "result.stvcm")
+        for copy in stvcm.load(tmp_path / "result.stvcm"), pickle.loads(pickle.dumps(result)):
+            assert repr(copy) == repr(result)
+            if result is found:
+                assert_allclose(copy.predict(LOW, HIGH), found.fittedvalues)
+                pd.testing.assert_frame_equal(copy.band().table, found.band().table)
+                assert copy.homogeneity_test("w").pvalue == found.homogeneity_test("w").pvalue
+            if hasattr(result, "summary"):
+                assert str(copy.summary()) == str(result.summary())
+
+
+def test_the_first_saved_format_still_opens():
+    saved = stvcm.load(Path(__file__).parents[1] / "saved" / "panel-v1.stvcm")
+    assert_allclose(
+        [saved.params["z"], saved.bse["z"], saved.rho], [1.310247, 0.0421089, 0.517558], rtol=1e-5
+    )
+    low = pd.DataFrame({"unit": [1], "t": [25], "z": [100.0], "w": [50.0]})
+    high = pd.DataFrame({"unit": 1, "t": 25, "x": [0.1, 0.2, 0.5, 0.9]})
+    assert_allclose(saved.predict(low, high), 152.002106, rtol=1e-6)
+    assert len(saved.band().table) == 100 and len(saved.homogeneity_test("z").intervals) == 10
+
+
+def test_results_cannot_be_changed():
+    found = fit(LOW, HIGH)
+    test, params = found.homogeneity_test("z"), found.params
+    table = test.intervals
+    params["z"], table["estimate"] = 0, 0
+    assert found.params["z"] != 0 and test.intervals["estimate"].all()
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        test.pvalue = 0
+
+
+@pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
+@pytest.mark.parametrize("across", ["unit", "time"])
+def test_plots_and_summaries_show_labels_as_they_are(across):
+    low, high = small(20, 30, across=across, affected=1, deviation=4)
+    for table in low, high:
+        table["unit"] = "<$" + table["unit"].astype(str) + "_$"
+        table["t"] = pd.period_range("2020-01", periods=31, freq="M")[table["t"]]
+    found = fit(low, high.rename(columns={"x": "$x^$"}), "y ~ s(`$x^$`) + z + w")
+    test = found.homogeneity_test("z", across)
+    figure, axes = plt.subplots(2)
+    assert test.plot(ax=axes[0]) is figure and found.plot(ax=axes[1]) is figure
+    figure.canvas.draw()
+    marked = axes[0].collections[1].get_segments()
+    wanted = test.intervals.loc[test.standouts, ["lower", "upper"]]
+    assert_allclose([segment[:, 1] for segment in marked], wanted)
+    assert_allclose(axes[1].lines[-1].get_ydata(), found.band().table["estimate"])
+    assert str(test.standouts[0]) in str(test.summary())
+    assert "<$" not in test.summary().as_html()
+
+
+@pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
+@pytest.mark.parametrize(
+    "module", ["panel.fitting", "panel.neighbours", "panel.result", "datasets.mixed_frequency"]
+)
+def test_docstring_examples(module):
+    outcome = doctest.testmod(importlib.import_module(f"stvcm.{module}"))
+    assert outcome.attempted and not outcome.failed
