@@ -78,12 +78,18 @@ def read_communities(
     _check_fixed(points[position], None if shapes is None else shapes[position], labels)
     polygons = None if shapes is None else _polygons(shapes[position[:, 0]], labels)
 
+    centres = points[position[:, 0]]
+    if polygons is not None:
+        # Maps find a community's polygon by its point, and a horseshoe's centroid is not in it.
+        outside = ~shapely.is_missing(polygons) & ~shapely.contains_xy(polygons, *centres.T)
+        centres[outside] = shapely.get_coordinates(shapely.point_on_surface(polygons[outside]))
+
     counts = None if population is None else _population(frame, population, rows, labels)
     shape_name = geometry.shape_column(frame)
     spent = {community, time, shape_name, "community", "t", "x", "y"}
     others = [c for c in frame.columns if c not in spent and frame[c].dtype.name != "geometry"]
     covariates = pd.DataFrame(frame[others]).iloc[rows.ravel()].reset_index(drop=True)
-    return Communities(labels, points[position[:, 0]], polygons, counts, covariates, crs)
+    return Communities(labels, centres, polygons, counts, covariates, crs)
 
 
 def _rows_by_time(

@@ -80,8 +80,8 @@ class Accessibility(Saveable):
     def table(self) -> pd.DataFrame:
         """A row for each community, time and provider, ready for `stvcm.fit`.
 
-        The columns are community, t, x and y (the centroid), provider if asked for,
-        travel_cost and access, and then the communities' other columns.
+        The columns are community, t, x and y (the centroid, or an inner point if that lies
+        outside), provider if asked for, travel_cost, access and the communities' other columns.
         """
         table = self._long(np.arange(len(self._communities)), self._centres)
         for i, name in enumerate(_MEASURES):
@@ -157,7 +157,7 @@ class Accessibility(Saveable):
             Whether to map the logarithm. Zeros are then left blank.
         polygons : GeoDataFrame, optional
             Outlines to draw in place of the communities' own; each shows the mean of the
-            communities whose centroids it holds.
+            communities whose x and y it holds.
         ax : matplotlib Axes, or a list with one for each map
         """
         check_choice("measure", measure, (None, *_MEASURES))

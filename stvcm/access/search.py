@@ -8,6 +8,8 @@ Places that a search does not fill keep the distance infinity and the site -1.
 from __future__ import annotations
 
 import heapq
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +18,14 @@ from stvcm.runtime import require
 numba = require("numba", "geo")
 
 
-@numba.njit(cache=True, nogil=True)
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    try:
+        return numba.njit(cache=True, nogil=True)(function)
+    except RuntimeError:  # nowhere to keep the compiled code, as in a read-only container
+        return numba.njit(nogil=True)(function)
+
+
+@_compiled
 def search_from_sites(
     starts: np.ndarray,
     heads: np.ndarray,
@@ -84,7 +93,7 @@ def search_from_sites(
     return distances, found
 
 
-@numba.njit(cache=True, nogil=True)
+@_compiled
 def search_from_origins(
     starts: np.ndarray,
     heads: np.ndarray,

@@ -161,6 +161,14 @@ def with_shape(shape):
     return towns(geometry=[*towns().geometry[:2], shape])
 
 
+def test_each_community_is_placed_inside_its_own_outline():
+    horseshoe = shapely.box(4, 0, 6, 2) - shapely.box(4.3, 0.6, 5.7, 2)
+    assert not horseshoe.contains(horseshoe.centroid)
+    places = measure(with_shape(horseshoe)).table[["x", "y"]].to_numpy()
+    assert_allclose(places[[0, 2]], [(1, 1), (3, 1)])
+    assert shapely.contains_xy(horseshoe, *places[4])
+
+
 def one_way_east():
     lines = ["LINESTRING (0 1, 4 1)", "LINESTRING (4 1, 6 1)"]
     return Network.from_lines({"wkt": lines, "oneway": [False, True]})
