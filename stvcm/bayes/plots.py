@@ -34,7 +34,9 @@ def densities(fit: BayesFit, ax: Any) -> Figure:
     for k, panel in enumerate(axes):
         included = HAS[draws.scenario[:, :, k], 1] == 1
         values = draws.spatial[:, :, k][included].ravel() / counts.scale[k]
-        panel.set_title(f"{plain(counts.names[k])} (varies: {included.mean():.0%})")
+        panel.set_title(
+            f"{plain(counts.names[k])}\n(if it varies: probability {included.mean():.2f})"
+        )
         centred = k == 0 and counts.centre.any()
         panel.set_xlabel("spatial effect" + (" at the mean covariates" if centred else ""))
         panel.set_ylabel("density")

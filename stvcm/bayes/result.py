@@ -197,7 +197,11 @@ class BayesFit(Saveable):
         return plots.coefficient_map(self, name, polygons, ax)
 
     @classmethod
-    def _compare(cls, fits: Sequence[BayesFit], names: Sequence[str]) -> pd.DataFrame:
+    def _compare(
+        cls, fits: Sequence[BayesFit], names: Sequence[str], by: str | None = None
+    ) -> pd.DataFrame:
+        if by is not None:
+            raise ValueError(f"by={by!r} is for stvcm.fit: Bayesian fits are ranked by PSIS-LOO.")
         return report.compare(fits, names)
 
     @cached_property

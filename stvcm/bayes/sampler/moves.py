@@ -13,7 +13,8 @@ from stvcm.bayes.sampler.compiler import kernel
 @kernel
 def accept(log_ratio: float, rng: Generator) -> bool:
     """The Metropolis-Hastings decision. A ratio of NaN is a rejection."""
-    return log_ratio >= 0.0 or rng.random() < math.exp(log_ratio)
+    # Always a draw: were sure moves spared one, rounding in a ratio of 1 would shift the stream.
+    return -rng.standard_exponential() < log_ratio
 
 
 @kernel

@@ -1,0 +1,170 @@
+"""What fit_bayes accepts, what it refuses, and what must not matter."""
+
+import pickle
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from bayes_cases import quick_fit
+
+import stvcm
+from stvcm import DataError, FormulaError, ModelWarning
+from stvcm.bayes.sampler import chains
+
+
+def estimates(fit, name="x2"):
+    return fit.coefficient(name)["estimate"].to_numpy()
+
+
+class PicklingExecutor(Executor):
+    """Passes tasks and answers through pickle, as other processes would."""
+
+    def submit(self, function):
+        future = Future()
+        future.set_result(pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(function))())))
+        return future
+
+
+def test_a_seed_gives_the_same_draws_however_the_work_is_shared(study, monkeypatch):
+    first = estimates(quick_fit(*study, seed=5))
+    assert not np.array_equal(first, estimates(quick_fit(*study, seed=6)))
+    monkeypatch.setattr(chains, "_ROUND_WORK", 10_000)
+    with ThreadPoolExecutor(1) as one:
+        for executor in (one, PicklingExecutor()):
+            assert np.array_equal(first, estimates(quick_fit(*study, seed=5, executor=executor)))
+
+
+def test_thinning_keeps_every_nth_draw(study):
+    whole, thinned = (
+        quick_fit(*study, draws=60 // thin, thin=thin).to_arviz().posterior["fixed"].values
+        for thin in (1, 3)
+    )
+    np.testing.assert_allclose(whole[:, 2::3], thinned, rtol=1e-12)
+
+
+@pytest.mark.parametrize("model", [1, 2, 3, 4, 5])
+def test_row_order_units_offsets_and_names_change_nothing(study, model):
+    data, edges = study
+    other = data.sample(frac=1, random_state=0).rename(columns={"x2": "a b"})
+    other["a b"] = 1000 * other["a b"] + 5e4
+    other["year"] = pd.to_datetime((other["year"] + 2000).astype(str))
+    untouched = other.copy()
+    a = quick_fit(data, edges, model=model)
+    b = quick_fit(other, edges[::-1], "cases ~ `a b` + x5", model=model)
+    np.testing.assert_allclose(1000 * estimates(b, "a b"), estimates(a), atol=1e-5)
+    risks = [fit.relative_risk()["estimate"].sort_index() for fit in (a, b)]
+    np.testing.assert_allclose(*risks, rtol=1e-5)
+    pd.testing.assert_frame_equal(other, untouched)
+
+
+def test_population_and_offsets_give_expected_counts(study):
+    data = study[0].assign(people=np.arange(460) + 100.0)
+    data["e"] = data["people"] * data["cases"].sum() / data["people"].sum()
+    given = quick_fit(data, study[1], expected="e")
+    for fit in (
+        quick_fit(data, study[1], expected=None, population="people"),
+        quick_fit(data, study[1], "cases ~ x2 + x5 + offset(log(e))", expected=None),
+    ):
+        np.testing.assert_allclose(fit.relative_risk()["expected"], data["e"])
+        np.testing.assert_allclose(estimates(fit), estimates(given), atol=1e-5)
+
+
+@pytest.mark.parametrize("model", [3, 5])
+def test_missing_cells_islands_and_pieces_are_named(study, model):
+    data, edges = study
+    data = data.query("year != 4").drop(index=[0, 1])
+    data = data.assign(cases=data["cases"].mask(data.index == 15))
+    edges = edges[(edges != "45001").all(axis="columns")]
+    with pytest.warns(ModelWarning) as caught:
+        fit = quick_fit(data, edges, model=model)
+    assert sum("45001" in str(w.message) for w in caught) == 1
+    assert fit.nobs == 411 and 15 not in fit.relative_risk().index
+    assert np.isfinite(estimates(fit)).sum() == 46 * 9
+    text = " ".join(str(fit.summary()).split())
+    for part in ("3 of the 414", "no neighbours: '45001'", "2 separate pieces"):
+        assert part in text
+
+
+def test_an_area_cut_off_by_missing_neighbours_is_named(study):
+    data, edges = study
+    around = set(edges[(edges == "45001").any(axis="columns")].to_numpy().ravel()) - {"45001"}
+    with pytest.warns(ModelWarning, match="No neighbour of '45001' has data"):
+        fit = quick_fit(data[~data["county"].isin(around)], edges)
+    assert "Areas without data" in str(fit.summary())
+
+
+def test_rows_that_expect_and_count_nothing_are_left_out(study):
+    data = study[0].copy()
+    data.loc[7, ["cases", "expected"]] = 0
+    with pytest.warns(ModelWarning, match="both 0 in rows 7"):
+        assert quick_fit(data, study[1]).nobs == 459
+    with pytest.raises(DataError, match="both 0 in rows 7"):
+        quick_fit(data, study[1], missing="raise")
+
+
+def test_categories_and_a_lone_intercept_work(study):
+    data = study[0].assign(kind=np.where(study[0]["x2"] > 0.5, "high", "low"))
+    assert len(quick_fit(data, study[1], "cases ~ kind").inclusion()) == 1
+    alone = quick_fit(*study, "cases ~ 1", chains=1)
+    assert alone.scenario_probabilities().empty and "Intercept" in str(alone.summary())
+    assert alone.to_arviz().posterior["fixed"].shape == (1, 20, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.assign(cases=d["cases"] / 7), "'cases' must hold counts"),
+        (lambda d: d.assign(cases=-d["cases"]), "'cases' must hold counts"),
+        (lambda d: d.assign(cases=0), "0 in every row"),
+        (lambda d: d.assign(expected=-1.0), "'expected' is negative"),
+        (lambda d: d.assign(expected=1.0 * (d.index > 9)), "yet cases were counted"),
+        (lambda d: d.assign(county=d["county"].astype(int)), "do not match"),
+        (lambda d: d.assign(x5=2 * d["x2"]), "'x5' is collinear"),
+        (lambda d: pd.concat([d, d[:1]]), r"more than one row .*'45001', 1"),
+        (lambda d: d.query("year == 1"), "at least two times"),
+        (lambda d: d.query("county == '45001'"), "No two areas"),
+        (lambda d: d.rename(columns={"year": "Year"}), "Did you mean 'Year'"),
+    ],
+)
+def test_unsuitable_data_are_refused(study, change, message):
+    with pytest.raises(DataError, match=message):
+        quick_fit(change(study[0]), study[1])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"formula": "cases ~ s(x2)"}, FormulaError, "does not take smooths"),
+        ({"formula": "cases ~ x2 - 1"}, FormulaError, "needs the intercept"),
+        ({"formula": "cases ~ x2 + offset(x_km)"}, DataError, "log scale"),
+        ({"expected": None}, ValueError, "population="),
+        ({"population": "expected"}, ValueError, "not both"),
+        ({"expected": np.ones(460)}, TypeError, "name of a column"),
+        ({"time": "county"}, ValueError, "different columns"),
+        ({"model": "dirichlett"}, ValueError, "Did you mean 'dirichlet'"),
+        ({"priors": {"link": 1}}, TypeError, "BayesPriors"),
+        ({"draws": 2.5}, ValueError, "draws=2.5"),
+        ({"truncation": 1}, ValueError, "at least 2"),
+        ({"seed": -1}, ValueError, "seed=-1"),
+    ],
+)
+def test_unsuitable_arguments_are_refused(study, options, error, message):
+    with pytest.raises(error, match=message):
+        quick_fit(*study, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"spatial": (1, 0)}, {"fixed": 1}, {"inclusion": (1, 0.5, 0.5)}, {"link": "a"}]
+)
+def test_improper_priors_are_refused(options):
+    with pytest.raises(ValueError, match=f"{next(iter(options))}=.* not a usable prior"):
+        stvcm.BayesPriors(**options)
+
+
+def test_short_chains_warn_and_show_progress(study, capsys):
+    options = {"area": "county", "time": "year", "expected": "expected", "draws": 20, "tune": 5}
+    with pytest.warns(ModelWarning, match="not converged.*effective draws.*Run longer"):
+        fit = stvcm.fit_bayes("cases ~ x2", study[0], adjacency=study[1], progress=True, **options)
+    assert not fit.converged and "not converged" in repr(fit)
+    assert "50/50" in capsys.readouterr().err

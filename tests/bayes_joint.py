@@ -1,0 +1,221 @@
+"""A joint-distribution test of the sampler (Geweke 2004), shared with the calibration benchmark.
+
+Draw parameters from the prior. Then alternate between drawing counts given the parameters and a
+sweep given the counts. If the sweep is right, the parameters keep the prior's distribution. Here
+many short chains each start from an exact draw, so their averages are independent and the z-scores
+need no allowance for autocorrelation. The prior is simulated with dense NumPy and SciPy, from the
+model's definition and none of the sampler's code.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from stvcm.bayes.counts import read_counts
+from stvcm.bayes.priors import BayesPriors
+from stvcm.bayes.sampler.start import make_data, make_prior, make_state, make_trace
+from stvcm.bayes.sampler.sweep import advance
+
+# A triangle with a tail, a separate pair and an island; the times have a gap; two cells are absent.
+EDGES = [(0, 1), (1, 2), (0, 2), (2, 3), (4, 5), (6, 6)]
+PIECES = [[0, 1, 2, 3], [4, 5], [6]]
+AREAS, YEARS, P, ATOMS = 7, (1, 2, 4), 3, 4
+PRIORS = BayesPriors(
+    intercept=(6, 1.0),
+    fixed=(5, 0.6),
+    spatial=(5, 0.8),
+    temporal=(6, 0.3),
+    weights=(3, 12),
+    concentration=(2, 1, 3),
+    link=0.9,
+    inclusion=(0.7, 0.6, 0.4),
+)
+
+
+def small_counts():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame([(i, t) for i in range(AREAS) for t in YEARS], columns=["i", "t"])
+    table = table.drop([4, 11]).assign(y=1, e=1.5, a=rng.normal(size=19), b=rng.uniform(size=19))
+    table["a"] += table["i"]
+    options = dict.fromkeys(["population", "coords", "lonlat", "context"])
+    options |= {"area": "i", "time": "t", "expected": "e", "standardize": True, "missing": "raise"}
+    return read_counts("y ~ a + b", table, adjacency=EDGES, **options)
+
+
+def car_matrix(areas=AREAS, edges=EDGES, pieces=PIECES):
+    contacts = np.zeros((areas, areas))
+    for a, b in edges:
+        contacts[a, b] = contacts[b, a] = a != b
+    matrix = np.diag(contacts.sum(axis=1)) - contacts
+    for piece in pieces:
+        matrix[np.ix_(piece, piece)] += 1 / len(piece)
+    return matrix
+
+
+def draw_prior(model, size, rng):
+    """`size` draws of every parameter."""
+
+    def gamma(pair, *shape):
+        return rng.gamma(pair[0], 1 / pair[1], (size, *shape))
+
+    def car(matrix, *shape):
+        root = np.linalg.cholesky(np.linalg.inv(matrix))
+        return rng.normal(size=(size, *shape, len(matrix))) @ root.T
+
+    precision = np.stack([gamma(v, P) for v in (PRIORS.fixed, PRIORS.spatial, PRIORS.temporal)], 2)
+    precision[:, 0, 0] = gamma(PRIORS.intercept)
+    has = rng.random((size, P, 3)) < PRIORS.inclusion
+    has &= has[:, :, :1]
+    if model != "semiparametric":
+        has[:] = True, False, model == "dynamic"
+    has[:, 0] = True, model in ("semiparametric", "dirichlet"), True
+    steps = rng.normal(size=(size, P, 3)) * np.sqrt([1, 1, 2] / precision[:, :, 2:])
+    draw = {
+        "scenario": has @ [1, 1, 2],
+        "precision": precision,
+        "alpha": rng.normal(size=(size, P)) / np.sqrt(precision[:, :, 0]),
+        "gamma": steps.cumsum(axis=2),
+    }
+    if model in ("semiparametric", "dirichlet"):
+        c = P if model == "semiparametric" else 1
+        shape, rate, bound = PRIORS.concentration
+        law = stats.gamma(shape, scale=1 / rate)
+        mass = law.ppf(rng.random((size, c)) * law.cdf(bound))
+        tau, link = gamma(PRIORS.weights, c), rng.uniform(0, PRIORS.link, (size, c))
+        phi = car(car_matrix(), c, ATOMS - 1) / np.sqrt(tau)[..., None, None]
+        breaks = rng.beta(1, mass[..., None], (size, c, ATOMS - 1))
+        power = link[..., None, None]
+        half = np.clip(phi * power / 2, -1, 1)
+        u = 0.5 + 0.5 * np.tanh(np.arctanh(half * (1 - 1e-16)) / power)  # equation 8
+        stops = rng.random(phi.shape) < breaks[..., None] * (u if c > 1 else 1)
+        draw |= {
+            "atoms": rng.normal(size=(size, c, ATOMS)) / np.sqrt(precision[:, :c, 1:2]),
+            "labels": np.where(stops.any(axis=2), stops.argmax(axis=2), ATOMS - 1),
+            "breaks": breaks,
+            "concentration": mass,
+        }
+        return draw | ({"phi": phi, "phi_precision": tau, "link": link} if c > 1 else {})
+    q, (shape, rate) = P if model == "mcar" else 1, PRIORS.spatial
+    matrix = np.kron(car_matrix(), np.eye(3)) if model == "dynamic" else car_matrix()
+    wishart = stats.wishart(2 * shape + q - 1, np.eye(q) / (2 * rate))
+    between = wishart.rvs(size, random_state=rng).reshape(size, q, q)
+    rough = gamma(PRIORS.spatial, 1, 1)
+    return draw | {
+        "car": np.linalg.cholesky(np.linalg.inv(between)) @ car(matrix, q),
+        "car_precision": between,
+        "noise": rng.normal(size=(size, 1, len(matrix))) / np.sqrt(rough),
+        "noise_precision": rough,
+    }
+
+
+def predictor(draw, data):
+    """The log relative risks of a stack of draws."""
+    scenario = draw["scenario"][..., None]
+    theta = (scenario > 0) * draw["alpha"][..., None]
+    theta = theta + (scenario > 2) * draw["gamma"][:, :, data.time]
+    if "atoms" in draw:
+        beta = np.take_along_axis(draw["atoms"], draw["labels"], axis=2)
+        c = beta.shape[1]
+        theta[:, :c] += np.isin(scenario[:, :c], (2, 4)) * beta[:, :, data.site]
+    else:
+        theta[:, : draw["car"].shape[1]] += draw["car"][:, :, data.site]
+        theta[:, :1] += draw["noise"][:, :, data.site]
+    return (theta * data.x).sum(axis=1)
+
+
+def statistics(draw, data):
+    """Functions of the parameters, each of shape (draws,). Excluded effects count as zero."""
+    scenario, eta = draw["scenario"], predictor(draw, data)
+    has = np.stack([scenario > 0, np.isin(scenario, (2, 4)), scenario > 2], axis=2)
+    found = {f"scenario {s}": (scenario == s)[:, 1:] for s in range(5)}
+    found |= {
+        "eta": eta,
+        "eta squared": eta**2,
+        "alpha": has[..., 0] * draw["alpha"],
+        "alpha squared": has[..., 0] * draw["alpha"] ** 2,
+        "gamma squared": has[..., 2:] * draw["gamma"] ** 2,
+        "alpha x gamma": has[..., 2] * draw["alpha"] * draw["gamma"][..., 0],
+    }
+    for e, name in enumerate(["fixed", "spatial", "temporal"]):
+        logs = has[..., e] * np.log(draw["precision"][..., e])
+        found[f"{name} precision"] = logs[:, 1:]
+        found[f"intercept's {name} precision"] = logs[:, 0]
+    if "atoms" in draw:
+        labels = draw["labels"]
+        on, beta = has[:, : labels.shape[1], 1], np.take_along_axis(draw["atoms"], labels, axis=2)
+        found |= {f"label {s}": labels == s for s in range(ATOMS)}
+        found |= {f"break {s}": draw["breaks"][..., s] for s in range(ATOMS - 1)}
+        found |= {
+            "beta squared": on[..., None] * beta**2,
+            "neighbours together": on * (labels[..., 0] == labels[..., 1]),
+            "strangers together": on * (labels[..., 0] == labels[..., 6]),
+            "concentration": draw["concentration"],
+            "break x label": (draw["breaks"][..., :1] - 0.5) * (labels == 0),
+        }
+    if "phi" in draw:
+        phi = draw["phi"] * np.sqrt(draw["phi_precision"])[..., None, None]
+        found |= {
+            "phi": phi,
+            "phi squared": phi**2,
+            "phi of neighbours": phi[..., 2] * phi[..., 3],
+            "phi x label": phi[:, :, 0] * (draw["labels"] == 0),
+            "phi precision": np.log(draw["phi_precision"]),
+            "link": draw["link"],
+        }
+    if "car" in draw:
+        car, between = draw["car"], draw["car_precision"]
+        found |= {
+            "car squared": car**2,
+            "car level": car.mean(axis=2) ** 2,
+            "car precision": np.linalg.slogdet(between)[1],
+            "car x precision": (between @ car) * car,
+            "precision corner": between[:, 0, -1] ** 2,
+            "noise squared": draw["noise"] ** 2,
+            "noise precision": np.log(draw["noise_precision"]),
+            "car x noise": car[:, :1] * draw["noise"],
+            "alpha x noise": draw["alpha"][:, 1:2] * draw["noise"][:, 0] * data.site_means[1],
+        }
+    return {name: v.reshape(len(eta), -1).mean(axis=1) for name, v in found.items()}
+
+
+def z_scores(model, chains, length, seed=0, priors=PRIORS):
+    """How far each statistic's mean under the sampler, given `priors`, is from that of PRIORS."""
+    rng = np.random.default_rng(seed)
+    data, lattice, offset = make_data(small_counts(), model)
+    prior = make_prior(priors, model, True, P)
+    prior = prior._replace(pseudo=prior.precision * [0.7, 1.0])  # must not change the posterior
+    state = make_state(data, lattice, offset, prior, model, ATOMS, True, rng)
+    effects, sticks, car, noise = state
+    arrays = effects._asdict() | sticks._asdict()
+    arrays |= {"precision": effects.precision, "phi_precision": sticks.precision}
+    arrays |= {"car": car.values, "car_precision": car.precision}
+    arrays |= {"noise": noise.values, "noise_precision": noise.precision}
+
+    starts, trace = draw_prior(model, chains, rng), make_trace(state, 1)
+    excluded = ~np.stack(
+        [starts["scenario"] > 0, np.isin(starts["scenario"], (2, 4)), starts["scenario"] > 2], 2
+    )
+    pseudo = rng.gamma(prior.pseudo[..., 0], 1 / prior.pseudo[..., 1], excluded.shape)
+    starts["alpha"] *= np.where(excluded, np.sqrt(starts["precision"] / pseudo), 1)[..., 0]
+    starts["precision"] = np.where(excluded, pseudo, starts["precision"])
+    seen = {name: np.empty((chains * length, *v.shape[1:]), v.dtype) for name, v in starts.items()}
+    etas = np.empty((chains * length, len(offset)))
+    for chain, eta in enumerate(offset + predictor(starts, data)):
+        effects.eta[:] = eta
+        for name, values in starts.items():
+            arrays[name][...] = values[chain]
+        for step in range(chain * length, (chain + 1) * length):
+            data.y[:] = rng.poisson(np.exp(effects.eta))
+            advance(data, prior, state, trace, 1, False, rng)
+            etas[step] = effects.eta
+            for name, values in seen.items():
+                values[step] = arrays[name]
+    np.testing.assert_allclose(etas, offset + predictor(seen, data), atol=1e-9)
+
+    exact, scores = statistics(draw_prior(model, chains * length, rng), data), {}
+    for name, values in statistics(seen, data).items():
+        means = values.reshape(chains, length).mean(axis=1)
+        error = np.hypot(stats.sem(means), stats.sem(exact[name]))
+        if error > 1e-12:
+            scores[name] = (means.mean() - exact[name].mean()) / error
+    return pd.Series(scores)

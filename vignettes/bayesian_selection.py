@@ -1,0 +1,96 @@
+# %% [markdown]
+# # Which effects vary over space, and which over time?
+#
+# Cai et al. (2013) model counts $y_{it}$ in area $i$ and year $t$ as Poisson with mean
+# $E_{it} \exp(\sum_k x_{itk} \theta_{itk})$, where $E_{it}$ is an expected count and
+#
+# $$\theta_{itk} = \delta_{1k} (\alpha_k + \delta_{2k} \beta_{ik} + \delta_{3k} \gamma_{tk}).$$
+#
+# The indicators $\delta$ switch each covariate's fixed, spatial and temporal effect on or off.
+# The spatial effect $\beta$ sorts the areas into clusters, and $\gamma$ is a random walk.
+#
+# ## Simulated counts, where we know the answer
+#
+# The coefficient of `x2` varies in both ways, that of `x3` over space and that of `x4` over time.
+# `x5` does nothing. The first fit on a computer also compiles the sampler.
+
+# %%
+import matplotlib.pyplot as plt
+
+import stvcm
+
+data, edges = stvcm.datasets.simulate_counts()
+post = stvcm.fit_bayes(
+    "cases ~ x2 + x3 + x4 + x5",
+    data,
+    area="county",
+    time="year",
+    adjacency=edges,
+    expected="expected",
+    coords=("x_km", "y_km"),
+    draws=1500,
+    tune=500,
+)
+print(post.scenario_probabilities().round(2))
+
+# %% [markdown]
+# A spatial effect need not be normal across areas. That of `x2` was planted in four clusters,
+# of which counts this small resolve about two. Counties between them have wide boxes.
+
+# %%
+post.plot_densities()
+post.plot_areas("x2")
+post.plot_map("x2")
+post.plot_times()
+plt.show()
+
+# %%
+truth = data.groupby("county")["true_x2"].mean()
+print(truth.groupby(post.clusters("x2")).agg(["size", "min", "max"]).round(2))
+
+# %% [markdown]
+# That is one typical partition. `post.co_clustering("x2")` shows how sure each pairing is.
+#
+# ## Murders in South Carolina, 1987 to 1996
+#
+# Now real counts. Given `population=`, the expected counts come from the state's overall rate.
+# `income_support` is payments per head and `unemp_insurance` is unemployment benefit per head.
+
+# %%
+murders = stvcm.datasets.load_carolinas().query("state == 'SC' and year >= 1987")
+formula = "murders ~ income_support + unemp_insurance"
+options = {
+    "area": "fips",
+    "time": "year",
+    "adjacency": stvcm.datasets.load_carolinas_adjacency(),
+    "population": "population",
+    "coords": ("lon", "lat"),
+}
+post = stvcm.fit_bayes(formula, murders, thin=2, **options)
+print(post.summary())
+
+# %% [markdown]
+# Read the checks first: R-hat should be near 1, and the two chains, one started with every effect
+# and one with none, should agree. If they do not, the fit warns you.
+#
+# Counties that receive more income support have higher murder rates, and one fixed coefficient
+# probably describes that well enough. This is an association between counties: it says nothing
+# about people, or about causes. Unemployment benefit adds nothing.
+#
+# The raw ratios of small counties are mostly noise. The model pulls them in.
+
+# %%
+post.plot_risk()
+plt.show()
+
+# %% [markdown]
+# ## Does the extra flexibility predict better?
+#
+# Smaller scores are better. A `difference` within about two of its standard errors is no
+# evidence either way.
+
+# %%
+simpler = {
+    m: stvcm.fit_bayes(formula, murders, model=m, **options) for m in ("convolution", "dirichlet")
+}
+print(stvcm.compare(post, *simpler.values(), names=["selection", *simpler]).round(1).to_string())
