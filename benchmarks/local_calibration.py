@@ -1,6 +1,6 @@
 """Size of fit_local's tests, and coverage of its intervals, by simulation.
 
-Run ``python benchmarks/local_calibration.py [local|overall|coverage]``: about 6 minutes in all.
+Run ``python benchmarks/local_calibration.py [local|overall|coverage]``: a few minutes in all.
 Data are the 18 by 18 grid of `simulate_land_use`, with new covariates in every trial.
 """
 
@@ -22,6 +22,7 @@ NULLS = {
     "linear, normal errors": ("gaussian", lambda rng, n: rng.normal(size=n)),
     "linear, t(5) errors": ("gaussian", lambda rng, n: rng.standard_t(5, n)),
 }
+OVERALL_TRIALS = {"probit": 1000, "probit, weak covariates": 250, "linear, t(5) errors": 600}
 CALMEST = (0.35, 0.05)
 
 
@@ -51,10 +52,10 @@ def local_tests(trials=600):
     print_table(["True null", "Trials", "Near the centre", "At a corner", "Target: 3-8%"], rows)
 
 
-def overall_tests(trials=400):
+def overall_tests():
     """The warp-speed method: one replicate per data set, pooled into one null distribution."""
     rows = []
-    for name in ("probit", "probit, weak covariates", "linear, t(5) errors"):
+    for name, trials in OVERALL_TRIALS.items():
         fits = (null_fit(name, seed, None) for seed in range(trials))
         tests = [local.heterogeneity_test(n_sim=1, seed=i) for i, local in enumerate(fits)]
         observed = np.array([test.statistic for test in tests])
@@ -68,7 +69,7 @@ def overall_tests(trials=400):
 
 def coverage(trials=600):
     fits = (fit(simulate_land_use(seed=seed), "probit", CALMEST) for seed in range(trials))
-    scores = np.array([((local.params - (-0.6, -2, 3)) / local.bse).iloc[0] for local in fits])
+    scores = np.array([((local.params - [-0.6, -2, 3]) / local.bse).iloc[0] for local in fits])
     rates = [rate(abs(column) < 1.96) for column in scores.T]
     print_table(["Trials", "Intercept", "distance", "vacant"], [[trials, *rates]])
 

@@ -1,7 +1,7 @@
 """Speed and memory of fit_local, against a loop of scipy.optimize.minimize and against mgwr.
 
-Run ``python benchmarks/local_speed.py``; mgwr is timed if it is installed. The loops cost the
-same at every focal point, so at 3,000 points they are timed on every fifth and scaled up.
+Run ``python benchmarks/local_speed.py``; mgwr is timed if it is installed. The longer loops are
+timed on a random sample of the focal points, at least 150, and scaled up.
 """
 
 import importlib.util
@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 import stvcm
 from stvcm.datasets import load_lucas_houses
 
-CASES = [(673, 2, 1), (673, 8, 1), (3000, 2, 5), (3000, 8, 5)]  # rows, covariates, thinning
+CASES = [(673, 2, 1), (673, 8, 3), (3000, 2, 10), (3000, 8, 20)]  # rows, covariates, thinning
 
 
 def simulate(rows, covariates):

@@ -118,13 +118,13 @@ class LocalFit(Saveable):
 
         `pvalue_adjusted` controls the false discovery rate, and `pvalue_bonferroni` the chance
         of any false discovery. The linear model also has `sigma`, the error's standard deviation
-        at the focal point.
+        at the focal point, and its p-values allow for heavy tails.
         """
         found = self._estimates
         ratio = 2 * (found.loglik - self.global_fit.llf)
         if self._gamma is None:
             ratio = ratio.clip(0)  # only rounding can take it below
-        pvalue = special.chdtrc(1, ratio.clip(0))
+        pvalue = special.chdtrc(1, ratio.clip(0) / self._tail_factor())
         adjusted, bonferroni = report.adjust(pvalue, self._focal.to_numpy())
         columns = {
             "gamma": found.gamma,
@@ -138,6 +138,13 @@ class LocalFit(Saveable):
             "status": np.array(STATUSES, dtype=object)[found.status],
         }
         return pd.DataFrame(columns, index=self._focal.index.copy(), copy=True)
+
+    def _tail_factor(self) -> float:
+        """How far heavy tails inflate a linear model's ratio: (kurtosis - 1) / 2, at least 1."""
+        if self.family != "gaussian":
+            return 1.0
+        squares = (self._outcome - self._design @ self.global_fit.params.to_numpy()) ** 2
+        return max(float(np.var(squares / squares.mean())) / 2, 1.0)
 
     def marginal_effects(self, statistic: str = "estimate") -> pd.DataFrame:
         """The change in probability per unit of each column, at each focal point.

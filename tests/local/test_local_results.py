@@ -38,6 +38,15 @@ def test_likelihood_ratios_and_their_adjustment(local):
         assert_allclose(found[column], multipletests(found["pvalue"], method=method)[1])
 
 
+def test_linear_pvalues_allow_for_heavy_tails():
+    cells = CELLS.assign(changed=np.random.default_rng(0).standard_t(4, len(CELLS)))
+    local = fit(cells, family="gaussian", at=CELLS[::40])
+    residuals = cells["changed"] - fit(cells, family="gaussian", gamma=0).predict()
+    factor = (stats.kurtosis(residuals, fisher=False) - 1) / 2
+    assert_allclose(local.diagnostics["pvalue"], stats.chi2.sf(local.diagnostics["lr"] / factor, 1))
+    assert f"lr / {factor:.2f}" in local.summary().as_text()
+
+
 def test_a_new_place_gets_its_own_model(local):
     new = pd.DataFrame(
         {"x": [0.01, 0.85], "y": [0.3, 0.85], "distance": 0.3, "vacant": 0.5}, [7, 7]
