@@ -10,8 +10,10 @@ from stvcm.design.expressions import caller_context
 from stvcm.engine.families import Family
 from stvcm.errors import check_choice
 from stvcm.fitting.estimation import estimate
+from stvcm.fitting.partitions import prepare_partitions
 from stvcm.fitting.preparation import Request, prepare
 from stvcm.formula import parse
+from stvcm.inputs.tables import is_partitioned
 from stvcm.results.fit.result import Fit
 
 
@@ -116,4 +118,5 @@ def fit(
         backend=backend,
         missing=missing,
     )
-    return estimate(request, prepare(request, data), progress)
+    prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
+    return estimate(request, prepared, progress)

@@ -19,7 +19,7 @@ class MarkovField:
     """Points are area numbers. Each connected component with data has a free level.
 
     An island, or a component without data, cannot fix a level of its own. Its mean is tied to
-    the mean of the other areas, as strongly as to a single neighbour.
+    that of the other areas with data, as strongly as to a single neighbour.
     """
 
     edges: np.ndarray  # (pairs, 2)
@@ -45,7 +45,7 @@ class MarkovField:
 
     def penalty(self) -> np.ndarray:
         component, free = self._components()
-        anchor = free[component] if free.any() else np.ones(len(component), dtype=bool)
+        anchor = self.observed & (free[component] | ~free.any())
         members = component == np.flatnonzero(~free)[:, None]
         ties = members / members.sum(axis=1, keepdims=True) - anchor / anchor.sum()
         return laplacian(self._graph()).toarray() + ties.T @ ties

@@ -117,7 +117,7 @@ class Effects:
             if len(base):
                 self._add(deviation(label, "shrunk", base, owner), np.ones((1, len(base))))
 
-    def column_name(self, column: int) -> str:
+    def column_name(self, column: int | np.integer) -> str:
         """What an unpenalized column is, for messages."""
         column %= self.layout.width
         if column < len(self.design.means):

@@ -219,8 +219,10 @@ class Saturated:
     def __call__(self, scale: float) -> float:
         shape = self.weights / scale
         if self.family == "gamma":
-            return self.constant + self.counts @ (shape * np.log(shape) - shape - gammaln(shape))
-        return self.constant + self.counts @ np.log(shape / (2 * np.pi)) / 2
+            each = shape * np.log(shape) - shape - gammaln(shape)
+        else:
+            each = np.log(shape / (2 * np.pi)) / 2
+        return self.constant + float(self.counts @ each)
 
     def best_scale(self, deviance: float, fixed: int) -> float:
         """The scale that maximises the likelihood, with `fixed` effects integrated out."""

@@ -16,6 +16,16 @@ def mixedlm_variances(
 
     if not Z:
         return start, True
+
+    class Symmetric(MixedLM):
+        """MixedLM searches over standard deviations, but its score is wrong at negative ones.
+
+        The search crosses zero, and would stall there, whenever a variance belongs at zero.
+        """
+
+        def score(self, params: np.ndarray, profile_fe: bool = True) -> np.ndarray:
+            return np.sign(params) * super().score(np.abs(params), profile_fe)
+
     # MixedLM starts every variance at that of the errors, so scale the columns to suit it.
     spec = VCSpec(
         [f"{a:05d}" for a in range(len(Z))],
@@ -23,7 +33,7 @@ def mixedlm_variances(
         [[block * np.sqrt(v)] for block, v in zip(Z, start, strict=True)],
     )
     X = X / np.sqrt((X**2).mean(axis=0))
-    model = MixedLM(y / y.std(), X, groups=np.zeros(len(y)), exog_vc=spec)
+    model = Symmetric(y / y.std(), X, groups=np.zeros(len(y)), exog_vc=spec)
     with warnings.catch_warnings():
         # It warns of every small variance; the fit reports zeros and non-convergence itself.
         warnings.simplefilter("ignore")

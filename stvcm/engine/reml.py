@@ -8,7 +8,9 @@ penalized sum of squares, minus twice the restricted log likelihood is
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from stvcm.design.products import CrossProducts
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search, Slopes, minimise
 from stvcm.engine.penalty import Penalty
+from stvcm.engine.rivals import rival_variances
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.system import Factor, System
 
@@ -80,6 +83,18 @@ class Mode:
             np.where(informed, np.minimum(reach, 10 * variances + 1e6 * detectable), detectable),
         )
 
+    def rivals(self, held: np.ndarray) -> Iterator[np.ndarray]:
+        """Variances near which the criterion may have a lower minimum than here."""
+        diagonal = self.factor.system.diagonal
+        for a, variance in rival_variances(
+            self.penalty.floored(self.variances, diagonal),
+            self.penalty.detectable(diagonal),
+            self.penalty.shares(self.variances, diagonal) * ~held[:, None],
+            self.integrated.edf,
+            self.factor.precision * self.coefficients**2 / self.scale,
+        ):
+            yield np.where(np.arange(len(held)) == a, variance, self.variances)
+
 
 class GaussianMode(Mode):
     def __init__(
@@ -126,7 +141,25 @@ def search_variances(
 ) -> Search[Mode]:
     start = starting_variances(penalty, diagonal) if start is None else start
     held = np.zeros(len(start), dtype=bool) if held is None else held
-    return minimise(evaluate, start, penalty.detectable(diagonal), held, tolerance, on_step)
+    detectable = penalty.detectable(diagonal)
+    search = minimise(evaluate, start, detectable, held, tolerance, on_step)
+    for _ in range(np.count_nonzero(~held)):
+        better = _better_start(evaluate, search.trial, held) if tolerance < 1 else None
+        if better is None:
+            break
+        onward = minimise(evaluate, better, detectable, held, tolerance, on_step)
+        search = replace(onward, steps=search.steps + onward.steps)
+    return search
+
+
+def _better_start(
+    evaluate: Callable[[np.ndarray], Mode], mode: Mode, held: np.ndarray
+) -> np.ndarray | None:
+    for variances in mode.rivals(held):
+        with suppress(np.linalg.LinAlgError):
+            if evaluate(variances).criterion < mode.criterion - 1e-3:
+                return variances
+    return None
 
 
 def fit_reml(

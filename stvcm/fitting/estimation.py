@@ -53,7 +53,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             except SeparationError as error:
                 moving = _separated(effects, products, error.direction)
                 if design.group is None or thin or moving.any(axis=1).all():
-                    raise _separation(effects, moving.any(axis=0), request) from None
+                    raise _separation(effects, moving, request) from None
                 thin = [design.group.labels[g] for g in np.flatnonzero(moving.any(axis=1))]
             except np.linalg.LinAlgError as error:
                 raise DataError(
@@ -149,7 +149,7 @@ def _separated(effects: Effects, products: CrossProducts, direction: np.ndarray)
 
 
 def _separation(effects: Effects, moving: np.ndarray, request: Request) -> DataError:
-    fixed = np.intersect1d(np.flatnonzero(moving), _fixed_columns(effects, 0))
+    fixed = np.intersect1d(np.flatnonzero(moving.any(axis=0)), _fixed_columns(effects, 0))
     names = list(dict.fromkeys(effects.column_name(j) for j in fixed))
     names = [name for name in names if name != "Intercept"] or names or ["a smooth term"]
     outcome = "all 0 or all 1" if request.family.name == "binomial" else "always 0"

@@ -48,6 +48,11 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
+def is_partitioned(data: Any) -> bool:
+    """Whether this is a Dask table, without importing Dask."""
+    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
+
+
 def _convert(data: Any, name: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
@@ -70,7 +75,7 @@ def _convert(data: Any, name: str) -> pd.DataFrame:
     remedy = ""
     if isinstance(data, str | os.PathLike):
         remedy = " Read a file first, as with pandas.read_csv(path)."
-    elif library.startswith("dask"):
+    elif is_partitioned(data):
         remedy = " This call needs the rows in memory: pass data.compute()."
     raise DataError(
         f"{name} must be a table with named columns (a pandas or polars DataFrame, or a dict of "
@@ -191,13 +196,12 @@ class RowMask:
 
     def note(self) -> str:
         """A sentence for a summary; empty if every row is used."""
-        if not self.dropped:
-            return ""
-        return f"Dropped {self._tally()}."
+        return f"Dropped {_tally(len(self.keep), self.dropped, self.counts)}." * bool(self.dropped)
 
-    def _tally(self) -> str:
-        counts = ", ".join(f"{column}: {count:,}" for column, count in self.counts.items())
-        return f"{self.dropped:,} of {len(self.keep):,} rows with missing values ({counts})"
+
+def _tally(rows: int, dropped: int, counts: Mapping[str, int]) -> str:
+    columns = ", ".join(f"{column}: {count:,}" for column, count in counts.items())
+    return f"{dropped:,} of {rows:,} rows with missing values ({columns})"
 
 
 def complete_rows(frame: pd.DataFrame, columns: Iterable[str], missing: str = "drop") -> RowMask:
@@ -207,6 +211,14 @@ def complete_rows(frame: pd.DataFrame, columns: Iterable[str], missing: str = "d
     0
     """
     check_choice("missing", missing, ("drop", "raise"))
+    mask = find_complete(frame, columns)
+    where = f", at index {listing(frame.index[~mask.keep], 5)}" if missing == "raise" else ""
+    report_missing(len(frame), len(frame) - mask.dropped, mask.counts, missing, where)
+    return mask
+
+
+def find_complete(frame: pd.DataFrame, columns: Iterable[str]) -> RowMask:
+    """The mask alone, for callers that report it themselves."""
     columns = list(dict.fromkeys(columns))
     require_columns(frame, columns)
     keep = np.ones(len(frame), dtype=bool)
@@ -216,18 +228,24 @@ def complete_rows(frame: pd.DataFrame, columns: Iterable[str], missing: str = "d
         if absent.any():
             counts[column] = int(absent.sum())
             keep &= ~absent
-    mask = RowMask(keep, counts)
-    if not mask.dropped:
-        return mask
-    if not keep.any():
+    return RowMask(keep, counts)
+
+
+def report_missing(
+    rows: int, complete: int, counts: Mapping[str, int], missing: str, where: str = ""
+) -> str:
+    """Warn of incomplete rows, or refuse them. Returns the warning, for a summary."""
+    if complete == rows:
+        return ""
+    tally = _tally(rows, rows - complete, counts)
+    if not complete:
         raise DataError(
-            f"No complete row is left: there are {mask._tally()}. "
+            f"No complete row is left: there are {tally}. "
             "Fill those columns in, or leave them out of the model."
         )
     if missing == "raise":
         raise DataError(
-            f"There are {mask._tally()}, at index {listing(frame.index[~keep], 5)}. "
-            "Fill them in, or pass missing='drop' to leave those rows out."
+            f"Found {tally}{where}. Fill them in, or pass missing='drop' to leave those rows out."
         )
-    warn(mask.note())
-    return mask
+    warn(note := f"Dropped {tally}.")
+    return note

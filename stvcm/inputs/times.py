@@ -172,8 +172,8 @@ def _warn_of_packed_dates(numbers: np.ndarray, name: str) -> None:
             if not pd.to_datetime(spelled, format=form, errors="coerce").hasnans:
                 warn(
                     f"{name!r} is used as a number, but looks like dates ({spelled[0]}), which "
-                    f"would be unevenly spaced. Convert it with pandas.to_datetime(data[{name!r}], "
-                    f"format={form!r})."
+                    f"would be unevenly spaced. Convert it with "
+                    f"pandas.to_datetime(data[{name!r}].astype(str), format={form!r})."
                 )
 
 

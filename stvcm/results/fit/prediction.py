@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,21 +11,26 @@ import pandas as pd
 
 from stvcm.design.products import Blocks
 from stvcm.errors import check_level, listing, warn
-from stvcm.inputs.columns import UNSEEN, is_missing
-from stvcm.inputs.tables import require_columns
+from stvcm.inputs.columns import UNSEEN
+from stvcm.inputs.tables import find_complete, is_partitioned, require_columns
 from stvcm.results.fit.grids import warn_if_outside
 from stvcm.results.fit.record import Record
+from stvcm.runtime import require
+
+_COLUMNS = ["mean", "se", "lower", "upper"]
 
 
-def predict(record: Record, data: Any, level: float | None) -> pd.DataFrame:
-    """The mean of each row and, given a level, its standard error and interval."""
+def predict(record: Record, data: Any, level: float | None) -> Any:
+    """A Series of each row's mean or, given a level, a table with its error and interval."""
+    if level is not None:
+        check_level(level)
+    if is_partitioned(data):
+        return _predict_lazily(record, data, level)
     design, family = record.design, record.estimate.family
     frame = record.table() if data is None else record.coordinates.table(data, "new")
     needed = [c for source in design.sources for c in source.columns]
     require_columns(frame, needed, table="new")
-    complete = np.ones(len(frame), dtype=bool)
-    for column in dict.fromkeys(needed):
-        complete &= ~is_missing(frame[column])
+    complete = find_complete(frame, needed).keep
     if data is None and record.mask is not None:
         complete &= record.mask.keep
     eta, variance = np.full((2, len(frame)), np.nan)
@@ -34,16 +41,38 @@ def predict(record: Record, data: Any, level: float | None) -> pd.DataFrame:
     def mean(values: np.ndarray) -> np.ndarray:
         return np.where(complete, family.mean(np.nan_to_num(values)), np.nan)
 
-    table = pd.DataFrame({"mean": mean(eta)}, frame.index)
     if level is None:
-        return table
+        return pd.Series(mean(eta), frame.index)
     from scipy.special import stdtrit
 
-    check_level(level)
     se = np.sqrt(np.maximum(variance, 0) * record.solution.scale)
     reach = se * stdtrit(min(record.solution.residual_dof, 1e9), (1 + level) / 2)
     lower, upper = np.sort([mean(eta - reach), mean(eta + reach)], axis=0)
-    return table.assign(se=se * np.abs(family.slope(eta)), lower=lower, upper=upper)
+    columns = (mean(eta), se * np.abs(family.slope(eta)), lower, upper)
+    return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)), frame.index)
+
+
+def _predict_lazily(record: Record, data: Any, level: float | None) -> Any:
+    needed = [c for source in record.design.sources for c in source.columns]
+    require_columns(
+        pd.DataFrame(columns=[str(c).strip() for c in data.columns]), needed, table="new"
+    )
+    # The workers need the model but not its rows, and Dask must not take it apart.
+    task = partial(_predict_partition, replace(record, frame=None, mask=None), level)
+    shared = require("dask", "dask").delayed(task, traverse=False)
+    meta = (None, float) if level is None else dict.fromkeys(_COLUMNS, float)
+    return data.map_partitions(_apply, shared, meta=meta)
+
+
+def _apply(frame: pd.DataFrame, task: Any) -> Any:
+    return task(frame)
+
+
+def _predict_partition(record: Record, level: float | None, frame: pd.DataFrame) -> Any:
+    if len(frame):
+        return predict(record, frame, level)
+    empty = pd.DataFrame(index=frame.index, columns=_COLUMNS, dtype=float)
+    return empty["mean"].rename(None) if level is None else empty
 
 
 def _linear_predictor(

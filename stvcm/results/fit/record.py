@@ -67,7 +67,8 @@ class Record(Saveable):
         if self.frame is None:
             raise DataError(
                 "This fit was made from a Dask table and keeps no rows. Pass rows to predict(), "
-                "or to coefficient(at=); for residual checks, fit a sample in memory."
+                "or to coefficient(at=). For residuals, and for tests that refit to the rows, fit "
+                "a sample in memory."
             )
         return self.frame
 

@@ -159,6 +159,8 @@ class Fit(Inference, Saveable):
     def predict(self, new: Any = None) -> pd.Series:
         """The mean for each row of `new` (by default, the data); NaN where an input is missing.
 
+        A Dask table gives a Dask series, computed when you ask for it.
+
         Examples
         --------
         >>> import stvcm
@@ -166,7 +168,7 @@ class Fit(Inference, Saveable):
         >>> fit.predict({"t": [1997, None]}).isna().tolist()
         [False, True]
         """
-        return prediction.predict(self._record, new, None)["mean"].rename(None)
+        return prediction.predict(self._record, new, None)
 
     def get_prediction(self, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The mean for each row, its standard error, and a pointwise interval for that mean.

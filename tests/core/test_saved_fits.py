@@ -1,0 +1,42 @@
+"""A saved or pickled fit gives the same numbers, now and in later releases."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from fit_cases import DATA, FITS
+from numpy.testing import assert_allclose
+
+import stvcm
+
+NUMBERS = "print(fit.summary(), fit.get_prediction(), fit.band('Intercept').table, sep='\\n')"
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_released_files_open(name):
+    saved, fresh = stvcm.load(Path(__file__).parents[1] / f"saved/{name}-v1.stvcm"), FITS[name]()
+    assert_allclose(saved.get_prediction(DATA), fresh.get_prediction(DATA), atol=1e-5)
+    assert_allclose(saved.smooth_table()["edf"], fresh.smooth_table()["edf"], atol=1e-4)
+    assert_allclose(saved.resid, fresh.resid, atol=1e-5)
+    assert saved.formula[:20] in str(saved.summary())
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_pickle_gives_the_same_numbers(name):
+    fit = FITS[name]()
+    copy = pickle.loads(pickle.dumps(fit))
+    assert str(copy.summary()) == str(fit.summary())
+    assert_allclose(copy.get_prediction(DATA), fit.get_prediction(DATA))
+
+
+def test_a_new_process_prints_the_same_numbers(tmp_path, capsys):
+    fit = FITS["fit"]()
+    fit.save(tmp_path / "fit.stvcm")
+    exec(NUMBERS)
+    code = f"import stvcm; fit = stvcm.load('fit.stvcm'); {NUMBERS}"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.stdout == capsys.readouterr().out, done.stderr
