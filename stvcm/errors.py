@@ -53,7 +53,7 @@ def check_choice(argument: str, value: object, allowed: Iterable[object]) -> Non
     if not any(type(value) is type(a) and value == a for a in allowed):
         raise ValueError(
             f"{argument}={value!r} is not known: use one of {listing(allowed, 20)}."
-            + suggestion(value, allowed)
+            + suggestion(value, (a for a in allowed if isinstance(a, str)))
         )
 
 

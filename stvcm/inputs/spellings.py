@@ -27,6 +27,7 @@ _YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d)({_CLOCK})")
 _NAMED_MONTH = re.compile(
     rf"(?:\d\d?[-. ]*{_MONTH}|{_MONTH}(?: \d\d?)?)[-, ]+(\d{{4}}|\d\d){_CLOCK}", re.I
 )
+_SEASON = re.compile(r"(\d{4})[-/](\d\d)")
 QUARTER = re.compile(r"\d{4}-?Q[1-4]", re.I)
 _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$")
 _DATES = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, QUARTER)
@@ -97,6 +98,12 @@ def parse_dates(values: list[str], name: str) -> pd.DatetimeIndex:
     remedy = f"Convert it first, with pandas.to_datetime(data[{name!r}], format=...)."
     if name in values:
         raise DataError(f"The header is repeated among the rows of {name!r}: remove those rows.")
+    seasons = [_SEASON.fullmatch(text) for text in values]
+    if len(values) > 1 and all(s and (int(s[1]) + 1) % 100 == int(s[2]) for s in seasons):
+        raise DataError(
+            f"{name!r} holds spans of two years, such as {values[0]!r}, not months. Use the first "
+            f"year: data[{name!r}].str[:4].astype(int)."
+        )
     zoned = [text for text in values if _OFFSET.search(text)]
     if 0 < len(zoned) < len(values):
         raise DataError(f"{name!r} gives a time zone in some rows only: {zoned[0]!r}. {remedy}")

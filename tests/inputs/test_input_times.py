@@ -45,6 +45,7 @@ def test_every_kind_of_date_gives_the_same_days(values):
         (["2024-01-01", "2024-01-02", "soon"], "not dates.*'soon'"),
         (["2024-01-01 10:00Z", "2024-01-01 11:00"], "time zone"),
         (["1996", "1997"], "looks numeric"),
+        (["2001/02", "2002/03"], "spans of two years"),
         ([pd.Timestamp("2024"), 5], "mixes"),
     ],
 )
