@@ -36,8 +36,8 @@ local.plot().suptitle("Local coefficients, simulated data")
 plt.show()
 
 # %% [markdown]
-# Both slopes are steepest east of the station, and they rise and fall *together*. That is typical:
-# a probit coefficient is an effect divided by the noise, and this model lets the noise vary.
+# Both slopes are steepest near the station and to its south-east: they rise and fall *together*.
+# That is typical: a probit coefficient is an effect over the noise, and here the noise varies.
 # The likelihood ratio shows from where the data look least like the global model.
 
 # %%
@@ -54,6 +54,9 @@ print(pd.DataFrame(comparison).round(2))
 print(centre.diagnostics[["gamma", "gamma_se", "lr", "status"]].round(2))
 
 # %% [markdown]
+# Both slopes and $\gamma$ are within 1.3 standard errors of the truth, and the intercept is 2.1
+# away: 324 binary outcomes do not say much.
+#
 # ## One test for the whole map
 #
 # The 324 local tests use the same data, so counting the significant ones says little. Instead,

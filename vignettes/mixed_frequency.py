@@ -102,6 +102,9 @@ for name, across in [("load", "time"), ("nearby", "unit"), ("rho", "unit")]:
     print(*(fit.homogeneity_test(name, across, statistic=s) for s in ("d", "q")), sep="\n")
 
 # %% [markdown]
+# Nothing suggests that the effect of `load` changes from day to day. The effect of `nearby` and
+# the AR(1) coefficient both differ between units.
+#
 # ## Do the hours help to predict?
 #
 # Fit on January to September and predict the rest, once from hourly weather and once from its

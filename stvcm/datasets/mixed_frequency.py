@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -78,8 +79,11 @@ def simulate_mixed_frequency(
     check_choice("across", across, ("unit",) if vary == "rho" else ("unit", "time"))
     groups = units if across == "unit" else periods
     changed_rho = rho * (1 + deviation) if vary == "rho" and affected else rho
+    counts, named = (units, periods, subperiods, affected), "units, periods, subperiods, affected"
     for holds, rule in [
+        (all(isinstance(n, Integral) for n in counts), f"{named} must be whole numbers"),
         (min(units, periods, subperiods) >= 1, "units, periods and subperiods must be at least 1"),
+        (curve is None or callable(curve), "curve must be a function, such as np.sin"),
         (len(shares) == 4 and min(shares) >= 0 < shares[3], "shares must be four, the last > 0"),
         (max(abs(rho), abs(covariate_rho)) < 1, "rho and covariate_rho must lie in (-1, 1)"),
         (abs(changed_rho) < 1, "rho * (1 + deviation) must lie in (-1, 1)"),

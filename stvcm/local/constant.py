@@ -75,7 +75,7 @@ class GlobalFit:
         check_level(level)
         tail = (1 + level) / 2
         critical = special.ndtri(tail) if np.isinf(self._df) else special.stdtrit(self._df, tail)
-        columns = {"estimate": self.params, "se": self.bse, "t": self.tvalues}
+        columns = {"estimate": self.params, "se": self.bse, "statistic": self.tvalues}
         return pd.DataFrame(columns).assign(
             pvalue=self.pvalues,
             lower=self.params - critical * self.bse,

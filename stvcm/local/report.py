@@ -71,10 +71,9 @@ def summarise(fit: LocalFit, level: float) -> Summary:
         "Formula": fit.formula,
         **({"Event": str(fit._labels[1])} if fit._labels else {}),
         "Rows": fit.nobs,
-        "Focal points": len(diagnostics),
-        "Converged": int(converged.sum()),
+        "Focal points converged": f"{converged.sum():,} of {len(converged):,}",
         "Gamma": "estimated" if fit._gamma is None else f"fixed at {fit._gamma:g}",
-        "Global log-likelihood": fit.global_fit.llf,
+        "Global log likelihood": fit.global_fit.llf,
     }
     local = _quartiles(fit.params[converged])
     local["significant"] = (fit.pvalues[converged] < size).sum()
@@ -113,14 +112,14 @@ def _quartiles(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw(
-    fit: LocalFit, terms: str | Sequence[str] | None, level: float, polygons: Any, ax: Any
+    fit: LocalFit, names: str | Sequence[str] | None, level: float, polygons: Any, ax: Any
 ) -> Figure:
     """See `LocalFit.plot`."""
     check_level(level)
     params, pvalues, diagnostics = fit.params, fit.pvalues, fit.diagnostics
-    names = list(params.columns if terms is None else [terms] if isinstance(terms, str) else terms)
+    names = list(params.columns if names is None else [names] if isinstance(names, str) else names)
     for name in names:
-        check_choice("terms", name, [*params.columns, "gamma", "lr"])
+        check_choice("names", name, [*params.columns, "gamma", "lr"])
     places = fit._places
     if places.crs is not None and getattr(polygons, "crs", None) is not None:
         polygons = polygons.to_crs(places.crs)

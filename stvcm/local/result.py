@@ -268,7 +268,7 @@ class LocalFit(Saveable):
 
     def plot(
         self,
-        terms: str | Sequence[str] | None = None,
+        names: str | Sequence[str] | None = None,
         *,
         level: float = 0.95,
         polygons: Any = None,
@@ -278,7 +278,7 @@ class LocalFit(Saveable):
 
         Parameters
         ----------
-        terms
+        names
             The coefficients to map; by default all. ``"gamma"`` and ``"lr"`` map those
             diagnostics, in grey where `pvalue_adjusted` is not significant.
         level
@@ -288,4 +288,4 @@ class LocalFit(Saveable):
         ax
             Axes to draw on, one for each map.
         """
-        return report.draw(self, terms, level, polygons, ax)
+        return report.draw(self, names, level, polygons, ax)

@@ -74,6 +74,7 @@ def smooth_band(
         x = numeric(at, "at")
     if not x.size or np.isnan(x).any():
         raise DataError(f"at= needs values of {smooth.variable.name!r}, none of them missing.")
+    smooth.check_range(x)
     basis = smooth.basis(x)
     curve, se, critical = basis @ estimate.coefficients[block], np.full(len(x), np.nan), np.nan
     if estimate.solution is not None and estimate.covariance is not None:

@@ -58,6 +58,15 @@ class SummedSmooth:
     def basis(self, readings: np.ndarray) -> np.ndarray:
         return self.margin.evaluate(readings[:, None]) - self.means
 
+    def check_range(self, readings: np.ndarray) -> None:
+        low, high = self.quantiles[[0, -1]]
+        room = 0.05 * (high - low)
+        if beyond := int(((readings < low - room) | (readings > high + room)).sum()):
+            warn(
+                f"{beyond:,} readings of {self.variable.name!r} lie well outside the fitted "
+                f"range, {low:g} to {high:g}, where {self.label} is extrapolated."
+            )
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -127,13 +136,7 @@ class Design:
         if doubts := joined.doubts(low):
             warn(doubts)
         for smooth in self.smooths:
-            readings, ends = smooth.readings(high.iloc[joined.used]), smooth.quantiles[[0, -1]]
-            room = 0.05 * np.ptp(ends)
-            if beyond := int(((readings < ends[0] - room) | (readings > ends[1] + room)).sum()):
-                warn(
-                    f"{beyond:,} readings of {smooth.variable.name!r} lie well outside the fitted "
-                    f"range, {ends[0]:g} to {ends[1]:g}, where {smooth.label} is extrapolated."
-                )
+            smooth.check_range(smooth.readings(high.iloc[joined.used]))
         offset = self.offset(low[joined.usable])
         return keyed[joined.usable], self.matrix(low, high, joined), offset
 
@@ -185,7 +188,13 @@ def build(
     if _spanned(X[:, :width], count):
         design, X = replace(design, counted=False), np.delete(X, width, axis=1)
     _check_identified(design, X)
-    return design, Rows.arrange(calendar, kept, X, y, design.offset(kept), count), notes
+    rows = Rows.arrange(calendar, kept, X, y, design.offset(kept), count)
+    if _spanned(rows.X[:, ~design.penalty_weights.any(axis=0)], rows.y, tolerance=1e-13):
+        raise DataError(
+            f"The response {response.name!r} is an exact function of the covariates, so there "
+            "are no errors to model. Check the formula."
+        )
+    return design, rows, notes
 
 
 def _check_terms(parsed: ParsedFormula) -> None:
@@ -253,10 +262,10 @@ def _report(joined: Join, low: pd.DataFrame, missing: str) -> list[str]:
     return notes
 
 
-def _spanned(columns: np.ndarray, values: np.ndarray) -> bool:
+def _spanned(columns: np.ndarray, values: np.ndarray, tolerance: float = 1e-8) -> bool:
     basis = np.linalg.qr(columns)[0]
     left = values - basis @ (basis.T @ values)
-    return bool(np.linalg.norm(left) < 1e-8 * np.linalg.norm(values))
+    return bool(np.linalg.norm(left) <= tolerance * np.linalg.norm(values))
 
 
 def _check_identified(design: Design, X: np.ndarray) -> None:

@@ -68,6 +68,7 @@ def fit_mixed_frequency(
     >>> print(f"{fit.params['z']:.1f} {low['beta'][0]:.1f} {fit.rho:.1f}")
     1.2 1.2 0.5
     """
+    method = method.lower() if isinstance(method, str) else method  # R writes "REML"
     check_choice("method", method, ("reml", "backfit"))
     check_choice("cov_type", cov_type, ("nonrobust", "cluster"))
     if method == "backfit" and cov_type == "cluster":

@@ -101,6 +101,8 @@ class HomogeneityTest(Saveable):
             notes.append(
                 "No null replicate was as large: raise n_sim to resolve a smaller p-value."
             )
+        if self.kind == "d" and self.statistic == 0:
+            notes.append("All the intervals overlap, so D is 0. statistic='q' grades the evidence.")
         standing = table[table["stands_out"]].drop(columns="stands_out")
         if len(standing) > 30:
             notes.append("Only the first 30 that stand out are shown; .intervals has them all.")

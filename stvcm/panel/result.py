@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -54,9 +55,14 @@ class MixedFrequencyFit(Saveable):
         return pd.Series(se, names, name="se")
 
     @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return (self.params / self.bse).rename("statistic")
+
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of `params` against zero."""
-        tail = special.stdtr(self._estimate.dof, -(self.params / self.bse).abs())
+        tail = special.stdtr(self._estimate.dof, -self.tvalues.abs())
         return (2 * tail).rename("pvalue")
 
     @property
@@ -149,11 +155,16 @@ class MixedFrequencyFit(Saveable):
         labels = [smooth.label for smooth in smooths]
         raise ValueError(f"Name one of the smooths: {listing(labels)}.{suggestion(name, labels)}")
 
-    def plot(self, ax: Any = None, *, level: float = 0.95) -> Figure:
-        """Draw each smooth, with its band if there is one."""
-        figure, axes = panels(len(self._design.smooths), ax)
-        for smooth, one in zip(self._design.smooths, axes, strict=True):
-            self.band(smooth.label, level=level).plot(one)
+    def plot(
+        self, names: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Figure:
+        """Draw the named smooths, by default all, each with its band if there is one."""
+        if names is None:
+            names = [smooth.label for smooth in self._design.smooths]
+        bands = [self.band(n, level=level) for n in ([names] if isinstance(names, str) else names)]
+        figure, axes = panels(len(bands), ax)
+        for band, one in zip(bands, axes, strict=True):
+            band.plot(one)
         return figure
 
     def homogeneity_test(
@@ -213,13 +224,15 @@ class MixedFrequencyFit(Saveable):
             "Periods": len(np.unique(rows.step)),
             "Sub-periods": " to ".join(map(str, dict.fromkeys(rows.subperiods))),
             "Joined on": design.keys,
-            "AR(1) coefficient": self.rho,
+            "AR(1) correlation": self.rho,
             "Error SD": np.sqrt(self.scale),
             "Innovation SD": np.sqrt(self.scale * (1 - self.rho**2)),
         }
         table, notes = self.params.to_frame(), list(self._notes)
         if self.method == "reml":
-            table = pd.concat([table, self.bse, self.conf_int(), self.pvalues], axis=1)
+            table = pd.concat(
+                [table, self.bse, self.tvalues, self.pvalues, self.conf_int()], axis=1
+            )
             facts["Standard errors"] = "by period" if self.cov_type == "cluster" else "model-based"
         else:
             facts["Passes"] = estimate.steps

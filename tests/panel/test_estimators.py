@@ -179,3 +179,23 @@ def test_simulator_has_the_stated_shares():
     assert_allclose([low["z"].mean(), low["z"].var(), low["w"].mean()], [100, 10, 50], rtol=0.03)
     with pytest.raises(ValueError, match="deviation"):
         simulate_mixed_frequency(vary="rho", affected=1, rho=0.9)
+
+
+@pytest.mark.parametrize("options", [{"units": 2.5}, {"affected": 0.1}, {"curve": "sin"}])
+def test_simulator_names_a_bad_argument(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        simulate_mixed_frequency(**options)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_exact_fit_is_refused_and_a_large_level_is_not(method):
+    low, high = small()
+    with pytest.raises(stvcm.DataError, match="'y' is an exact function"):
+        fit(low.assign(y=2 * low["z"] + low["smooth"]), high, method=method)
+    lifted = fit(low.assign(y=low["y"] + 1e9), high, method=method)
+    assert_allclose(lifted.rho, fit(low, high, method=method).rho, atol=1e-4)
+
+
+def test_a_band_beyond_the_readings_warns():
+    with pytest.warns(stvcm.ModelWarning, match="outside the fitted range"):
+        fit(*small()).band(at=[0.5, 7])

@@ -49,6 +49,16 @@ def test_the_first_saved_format_still_opens():
     assert len(saved.band().table) == 100 and len(saved.homogeneity_test("z").intervals) == 10
 
 
+def test_names_follow_the_main_fit():
+    found = fit(
+        LOW, HIGH.assign(v=HIGH["x"].to_numpy()[::-1]), "y ~ s(x) + s(v) + z", method="REML"
+    )
+    assert found.method == "reml"
+    assert_allclose(found.tvalues, found.params / found.bse)
+    assert [ax.get_xlabel() for ax in found.plot().axes] == ["x", "v"]
+    assert [ax.get_xlabel() for ax in found.plot("v").axes] == ["v"]
+
+
 def test_results_cannot_be_changed():
     found = fit(LOW, HIGH)
     test, params = found.homogeneity_test("z"), found.params
