@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -10,6 +11,9 @@ import numpy as np
 
 from stvcm.design.columns import chunks
 from stvcm.engine.solution import Solution
+from stvcm.engine.system import cholesky
+from stvcm.errors import DataError
+from stvcm.inference.draws import check_draws, generator
 from stvcm.inference.spectrum import Spectrum, spectrum
 
 # Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
@@ -44,9 +48,10 @@ def simultaneous_limits(
     """
     from scipy.special import stdtrit
 
+    check_draws(n_sim)
     if n_sim * (1 - level) / (len(contrasts) if bonferroni else 1) < 5:
-        raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}. Raise it.")
-    rng = np.random.default_rng(seed)
+        raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}: raise it.")
+    rng = generator(seed)
     wide = [len(solution.penalty.columns_of(term)) > WIDEST_MIXED_TERM for term in mixed]
     spectra = [spectrum(solution, t) for t, skip in zip(mixed, wide, strict=True) if not skip]
     errors, covariance = _posterior_errors(solution, np.hstack(contrasts), spectra, n_sim, rng)
@@ -58,7 +63,6 @@ def simultaneous_limits(
     se, largest = np.empty((len(contrasts), points)), np.zeros((len(contrasts), n_sim))
     # Single precision halves the cost of the large product, and a quantile needs no more.
     unit = np.sqrt(np.maximum(np.diag(covariance), 0)).max() or 1.0
-    errors[np.abs(errors) < 1e-12 * unit] = 0
     single = (errors / unit).astype(np.float32)
     for rows in chunks(points, max(n_sim // 2, width)):
         block = basis(rows)
@@ -94,14 +98,11 @@ def _posterior_errors(
     q, sd = contrasts.shape[1], np.sqrt(solution.scale)
     fitted_sds = [sd * np.sqrt(s.variance / (1 + s.variance * s.values)) for s in spectra]
     joint = _joint_covariance(solution, contrasts, spectra, fitted_sds)
-    # The symmetric root does not depend on the arbitrary signs of eigenvectors.
-    size = np.sqrt(np.maximum(np.diag(joint), 1e-300))
-    values, vectors = np.linalg.eigh(joint / np.outer(size, size))
-    root = size[:, None] * (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
+    root = _root(joint, q)
     draws = root @ rng.standard_normal((len(joint), n_sim))
     errors, start = draws[:q], q
     if not spectra:
-        return errors, joint
+        return errors, root @ root.T
 
     for term, fitted_sd in zip(spectra, fitted_sds, strict=True):
         own = slice(start, start + len(fitted_sd))
@@ -113,6 +114,25 @@ def _posterior_errors(
         stretch = sd * np.sqrt(kept) - fitted_sd[:, None]
         errors += joint[:q, own] / fitted_sd @ (shift[:, drawn] + stretch[:, drawn] * draws[own])
     return errors, errors @ errors.T / n_sim
+
+
+def _root(joint: np.ndarray, q: int) -> np.ndarray:
+    """A Cholesky factor of this singular covariance, with the least ridge that rounding allows.
+
+    The first q coordinates share one unit, since their basis is orthonormal. Scaling each by its
+    own SD would magnify the rounding in those that a zero variance holds fixed.
+    """
+    size = np.ones(len(joint))
+    size[:q] = np.sqrt(np.diag(joint)[:q].max()) or 1.0
+    for ridge in np.logspace(-12, -4, 5):
+        scaled = joint / size / size[:, None]
+        np.fill_diagonal(scaled, np.diag(scaled) + ridge)
+        with suppress(np.linalg.LinAlgError):
+            return size[:, None] * cholesky(scaled)[0]
+    raise DataError(
+        "Rounding has spoilt this coefficient's covariance, so no band can be drawn. Centre the "
+        "covariates, or remove terms that repeat one another."
+    )
 
 
 def _joint_covariance(
@@ -149,7 +169,7 @@ def _variance_posterior(term: Spectrum, solution: Solution) -> tuple[np.ndarray,
     detectable = 1 / term.values.max() if term.values.any() else term.variance
     ends = np.log([1e-6 * detectable, 1e4 * max(detectable, term.variance)])
     for _ in range(2):  # the second pass covers only where the first found weight
-        logs = np.linspace(*ends, 120)
+        logs = np.linspace(ends[0], ends[1], 120)
         density = logs / 2 - term.criterion(np.exp(logs), solution.scale, solution.dof) / 2
         inside = np.flatnonzero(density > density.max() - 12)
         ends = logs[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(logs) - 1)]]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from stvcm.engine.solution import Solution
 from stvcm.inference.spectrum import spectrum
 from stvcm.runtime import run_tasks, seeded_batches
 
-_TOLERANCE = 1e-5  # of refits; the statistic is then good to about as much
+_TOLERANCE = 1e-3  # of refits; the statistic is then good to half as much
 
 
 def fit_null(problem: Problem, full: Estimate, zero: np.ndarray) -> tuple[Estimate, float]:
@@ -59,25 +60,38 @@ def largest_ratio(
     """
     smallest = max(values.min(), 1e-9 * values.max())
     grid = np.exp(np.arange(np.log(0.01 / np.linalg.norm(values)), np.log(100 / smallest), 0.2))
-    signal = np.outer(values, grid)
-    ratio = squares @ (signal / (1 + signal))
-    if rest is not None:
-        ratio = -dof * np.log1p(-ratio / (rest + squares.sum(axis=1))[:, None])
-    return np.maximum((ratio - np.log1p(signal).sum(axis=0)).max(axis=1), 0)
+    signal = np.outer(grid, values)
+    cost = np.log1p(signal).sum(axis=1)
+
+    def gain(explained: np.ndarray) -> np.ndarray:
+        return explained if rest is None else -dof * np.log1p(-np.minimum(explained, 1 - 1e-16))
+
+    # Skip the variances at which no row can beat zero: first by a bound, then exactly.
+    total = squares.sum(axis=1)
+    unit = 1 if rest is None else rest + total
+    count = np.searchsorted(cost, gain((total / unit).max()))
+    explained = (signal / (1 + signal))[:count] @ squares.T
+    explained /= unit
+    useful = np.flatnonzero(gain(explained.max(axis=1)) > cost[:count])
+    return (gain(explained[useful]) - cost[useful, None]).max(axis=0, initial=0)
 
 
 def bootstrap_null(
     problem: Problem,
     null: Estimate,
     zero: np.ndarray,
+    redrawn: np.ndarray,
     n_sim: int,
     seed: int | None,
     executor: Executor | None,
     progress: bool | None,
 ) -> np.ndarray:
-    """Null statistics from refits to data drawn from the null model; NaN where a refit failed."""
+    """Null statistics from refits to data drawn from the null model; NaN where a refit failed.
+
+    The columns marked in `redrawn` get new random effects each time; the rest keep their estimates.
+    """
     batches = run_tasks(
-        partial(_bootstrap_batch, problem, null, zero),
+        partial(_bootstrap_batch, problem, null, zero, redrawn),
         seeded_batches(n_sim, 5, seed),
         executor=executor,
         progress=progress,
@@ -87,15 +101,23 @@ def bootstrap_null(
 
 
 def _bootstrap_batch(
-    problem: Problem, null: Estimate, zero: np.ndarray, batch: tuple[int, np.random.SeedSequence]
+    problem: Problem,
+    null: Estimate,
+    zero: np.ndarray,
+    redrawn: np.ndarray,
+    batch: tuple[int, np.random.SeedSequence],
 ) -> np.ndarray:
     rng, penalty = np.random.default_rng(batch[1]), null.solution.penalty
+    sd = np.sqrt(null.solution.scale / null.solution.factor.precision[redrawn])
     statistics = np.full(batch[0], np.nan)
     for b in range(batch[0]):
-        replica = problem.resampled(null, rng)
+        coefficients = null.solution.coefficients.copy()
+        coefficients[redrawn] = sd * rng.standard_normal(len(sd))
+        truth = replace(null, solution=replace(null.solution, coefficients=coefficients))
+        replica = problem.resampled(truth, rng)
         try:
-            reduced = replica.solve(penalty, null, zero, 1e-3)
-            whole = replica.solve(penalty, reduced, None, 1e-3)
+            reduced = replica.solve(penalty, null, zero, _TOLERANCE)
+            whole = replica.solve(penalty, reduced, None, _TOLERANCE)
         except (SeparationError, np.linalg.LinAlgError):
             continue
         if reduced.solution.converged and whole.solution.converged:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -14,7 +14,7 @@ def compare(*fits: Any, names: Sequence[str] | None = None, by: str | None = Non
     Parameters
     ----------
     *fits
-        Two or more results of `fit`, or of `fit_bayes`.
+        Two or more results of `fit`, or of `fit_bayes`; or a list of them, or a dict by name.
     names
         Their labels in the table.
     by
@@ -34,6 +34,10 @@ def compare(*fits: Any, names: Sequence[str] | None = None, by: str | None = Non
     >>> stvcm.compare(line, curve, names=["line", "curve"])["aic"].idxmin()
     'curve'
     """
+    if len(fits) == 1 and isinstance(fits[0], Mapping):
+        names, fits = list(fits[0]) if names is None else names, tuple(fits[0].values())
+    elif len(fits) == 1 and isinstance(fits[0], list | tuple):
+        fits = tuple(fits[0])
     kinds = {type(fit) for fit in fits}
     if len(fits) < 2 or len(kinds) > 1 or not hasattr(fits[0], "_compare"):
         raise TypeError(
@@ -41,6 +45,6 @@ def compare(*fits: Any, names: Sequence[str] | None = None, by: str | None = Non
             f"{', '.join(type(fit).__name__ for fit in fits) or 'nothing'}."
         )
     names = [f"fit {i + 1}" for i in range(len(fits))] if names is None else list(names)
-    if len(names) != len(fits):
-        raise ValueError(f"names= needs one name for each of the {len(fits)} fits.")
+    if len(names) != len(fits) or len(set(names)) != len(fits):
+        raise ValueError(f"names= needs a different name for each of the {len(fits)} fits.")
     return fits[0]._compare(fits, names, **({} if by is None else {"by": by}))

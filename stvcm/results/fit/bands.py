@@ -46,7 +46,7 @@ class Band(Saveable):
 
     def __repr__(self) -> str:
         over = ", ".join(name for domain in self._grid.domains for name in domain.names)
-        return f"<Band: {self.name} over {over}, {self.level:.0%} simultaneous>"
+        return f"<Band: {self.name} over {over}, {100 * self.level:g}% simultaneous>"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -58,7 +58,7 @@ class Band(Saveable):
         return band_plots.plot_band(self._sheets(), ax, polygons)
 
     def _sheets(self) -> list[band_plots.Sheet]:
-        columns = self._table[["estimate", "lower", "upper"]].to_numpy().T
+        columns = self._table.iloc[:, [-6, -4, -3]].to_numpy().T  # estimate, lower, upper
         parts = np.split(columns, len(self._views), axis=1)
         return [
             band_plots.Sheet(self.name, view, self._grid, *part)
@@ -139,7 +139,7 @@ def make_band(
     check_choice("method", method, ("integrated", "plugin"))
     check_choice("joint", joint, ("simulation", "bonferroni"))
     target = Target(record, name, grid.domains)
-    mixed = [effect.components for effect in target.effects(views)]
+    mixed = [effect.components for effect in (*target.effects(views), *target.shrunk())]
     limits = simultaneous_limits(
         record.solution,
         [target.contrast(view) for view in views],
@@ -151,20 +151,21 @@ def make_band(
         n_sim=n_sim,
         seed=seed,
     )
-    tables = []
-    for view, se, critical in zip(views, limits.se, limits.critical, strict=True):
-        estimate, _ = target.evaluate(view, grid.points, len(grid), with_se=False)
-        tables.append(
-            grid.table().assign(
-                estimate=estimate,
-                se=se,
-                lower=estimate - critical * se,
-                upper=estimate + critical * se,
-                pointwise_lower=estimate - limits.pointwise * se,
-                pointwise_upper=estimate + limits.pointwise * se,
-            )
-        )
-    table, critical_value = pd.concat(tables, ignore_index=True), float(limits.critical[0])
+    estimate = np.ravel([target.evaluate(v, grid.points, len(grid), False)[0] for v in views])
+    se, reach = limits.se.ravel(), (limits.critical[:, None] * limits.se).ravel()
+    values = {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+        "pointwise_lower": estimate - limits.pointwise * se,
+        "pointwise_upper": estimate + limits.pointwise * se,
+    }
+    table = pd.concat([grid.table()] * len(views))
+    if grid.index is None:
+        table = table.reset_index(drop=True)
+    table = pd.concat([table, pd.DataFrame(values, table.index)], axis=1)
+    critical_value = float(limits.critical[0])
     group = record.design.group
     if group is not None and len(views) > 1:
         labels = pd.Index([group.labels[view.group or 0] for view in views], name=group.name)

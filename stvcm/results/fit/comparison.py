@@ -55,14 +55,23 @@ def _same_response(a: Record, b: Record) -> bool:
         return False
     if a.frame is None or b.frame is None:
         return a.design.response.text == b.design.response.text
-    first, second = (np.sort(r.observations.response(r.kept())[0]) for r in (a, b))
+    first, second = (r.observations.response(r.kept())[0] for r in (a, b))
+    if a.design.response.text == b.design.response.text:  # the rows may be in another order
+        first, second = np.sort(first), np.sort(second)
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-10, atol=0)
 
 
 def _why_not_likelihoods(records: Sequence[Record]) -> str:
     if len({record.restricted for record in records}) > 1:
         return "REML beside ML, which are different likelihoods. Fit all with the same method=."
-    if records[0].restricted and len({_fixed_effects(record) for record in records}) > 1:
+    if not records[0].restricted:
+        return ""
+    if len({record.estimate.family.link for record in records}) > 1:
+        return (
+            "Different links, so REML integrates the fixed effects on different scales. Compare by "
+            'AIC, or fit with method="ml".'
+        )
+    if not all(_same_fixed_effects(records[0], record) for record in records[1:]):
         return (
             "Different fixed effects, so each REML likelihood describes different contrasts of the "
             'data. Compare by AIC, or fit with method="ml". A smooth\'s linear part is fixed too.'
@@ -70,9 +79,26 @@ def _why_not_likelihoods(records: Sequence[Record]) -> str:
     return ""
 
 
-def _fixed_effects(record: Record) -> tuple[object, ...]:
+def _same_fixed_effects(a: Record, b: Record) -> bool:
+    """By name and by value: even rescaling a covariate shifts the restricted likelihood."""
+    if _fixed_names(a) != _fixed_names(b):
+        return False
+    if a.frame is None or b.frame is None:
+        return True
+    first, second = _fingerprint(a), _fingerprint(b)
+    return bool(np.allclose(first, second, rtol=1e-6, atol=1e-12 * first.max(initial=0)))
+
+
+def _fixed_names(record: Record) -> list[tuple[str, str]]:
     layout = record.design.layout
     fixed = np.flatnonzero(record.solution.penalty.fixed[: layout.dense])
     group = record.design.group.name if record.design.group else ""
-    names = [(record.effects.column_name(j), group * bool(j >= layout.width)) for j in fixed]
-    return tuple(sorted(names))
+    return sorted((record.effects.column_name(j), group * bool(j >= layout.width)) for j in fixed)
+
+
+def _fingerprint(record: Record) -> np.ndarray:
+    """The fixed columns' products with the response and its square, in no particular order."""
+    rows = record.rows()
+    y = (rows.y - rows.y.mean()) / rows.y.std()
+    products = np.array([rows.transposed(y), rows.transposed(y**2)])
+    return np.sort(np.abs(products[:, record.solution.penalty.fixed]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,7 @@ class Grid:
     domains: tuple[Domain, ...]
     values: tuple[np.ndarray, ...]
     fixed: tuple[Domain, ...] = ()
+    index: pd.Index | None = None  # of the table that gave the points, if one did
 
     def __len__(self) -> int:
         return len(self.values[0])
@@ -39,7 +40,9 @@ class Grid:
         return [domain for domain in self.domains if domain not in self.fixed]
 
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame({k: v for d, p in self.points.items() for k, v in d.table(p).items()})
+        columns = {k: v for d, p in self.points.items() for k, v in d.table(p).items()}
+        table = pd.DataFrame(columns)
+        return table if self.index is None else table.set_axis(self.index)
 
     def where(self) -> str:
         """The fixed values, such as "t = 2008"."""
@@ -69,17 +72,15 @@ def read_over(design: Design, name: str, over: str | Sequence[str] | None) -> li
     if over is None:
         return own
     known = sorted({variable for domain in design.domains for variable in _names(domain)})
-    asked = {
-        look_up(v, known, "smooth variable") for v in ([over] if isinstance(over, str) else over)
-    }
+    variables = list(over) if isinstance(over, Iterable) and not isinstance(over, str) else [over]
+    asked = {look_up(variable, known, "smooth variable") for variable in variables}
     whole = [
         d
         for d in design.domains
         if all({n, s.name} & asked for n, s in zip(d.names, d.sources, strict=True))
     ]
-    if asked - {variable for domain in whole for variable in _names(domain)} or not set(
-        whole
-    ) & set(own):
+    covered = {variable for domain in whole for variable in _names(domain)}
+    if asked - covered or not set(whole) & set(own):
         raise DataError(f"over={over!r} does not suit {name!r}, which varies over {choices}.")
     return whole
 
@@ -97,14 +98,10 @@ def default_points(domain: Domain, alone: bool) -> np.ndarray:
 def build_grid(record: Record, over: Sequence[Domain], at: Any) -> Grid:
     """A table gives points row by row. A dict gives some variables; the rest run over a grid."""
     if at is not None and not isinstance(at, Mapping) and not hasattr(at, "columns"):
-        names = [name for domain in over for name in domain.names]
-        values = pd.DataFrame(at if np.ndim(at) else [at])
-        if values.shape[1] != len(names):
-            raise DataError(f"at= needs a table or dict with the columns {listing(names)}.")
-        at = values.set_axis(names, axis=1)
+        at = _bare_values(over, at)
     if hasattr(at, "columns"):
         frame = record.coordinates.table(at, "at")
-        return Grid(tuple(over), tuple(_read(domain, frame) for domain in over))
+        return Grid(tuple(over), tuple(_read(d, frame) for d in over), index=frame.index)
 
     at = dict(at or {})
     blocks: list[dict[Domain, np.ndarray]] = []
@@ -131,7 +128,24 @@ def build_grid(record: Record, over: Sequence[Domain], at: Any) -> Grid:
     return Grid(domains, tuple(points[domain] for domain in domains), tuple(fixed))
 
 
+def _bare_values(over: Sequence[Domain], at: Any) -> pd.DataFrame:
+    """Values without names: several of one variable, or one point or an array of points."""
+    names = [name for domain in over for name in domain.names]
+    if isinstance(at, pd.Series) and len(names) > 1:  # a row of a table
+        return pd.DataFrame([at.to_dict()], [at.name])
+    values = pd.DataFrame(at if np.ndim(at) > (len(names) > 1) else [at])
+    if values.empty or values.shape[1] != len(names):
+        raise DataError(f"at= needs one or more points, as a table or dict of {listing(names)}.")
+    return values.set_axis(names, axis=1)
+
+
 def _read(domain: Domain, frame: pd.DataFrame) -> np.ndarray:
+    if not domain.found_in(frame):
+        raise DataError(
+            f"A table in at= needs every variable of the band, and this lacks "
+            f"{listing(n for n in domain.names if n not in frame)}. Add that, narrow over=, or "
+            "pass a dict, whose other variables run over their default grid."
+        )
     points = domain.read(frame)
     if np.isnan(points).any():
         raise DataError(f"at= has missing values in {listing(domain.names)}. Remove those rows.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,11 +20,10 @@ from stvcm.results.fit.targets import (
     Target,
     coefficient_name,
     domains_of,
-    one_view,
     read_views,
     varying,
 )
-from stvcm.results.fit.variance_tests import Tester, VarianceTest, find_effects
+from stvcm.results.fit.variance_tests import VarianceTester, VarianceTest, find_effects
 from stvcm.runtime import Progress
 
 if TYPE_CHECKING:
@@ -62,6 +62,7 @@ class Inference:
         at
             A table of points, of which the `over` columns are used. Or a dict of values for some
             variables, the rest running over their default grid: ``at={"t": 2008}`` gives a slice.
+            The band's table keeps a table's index.
         method
             "integrated" allows for the uncertainty in the terms' variances. "plugin" takes them as
             known, as is customary, and is too narrow for weakly nonlinear coefficients.
@@ -103,8 +104,9 @@ class Inference:
         Examples
         --------
         >>> import stvcm
-        >>> fit = stvcm.fit("np.log(income) ~ s(year)", stvcm.datasets.load_carolinas())
-        >>> fit.shape_test("Intercept", over="year").shape
+        >>> data = stvcm.datasets.load_carolinas()
+        >>> fit = stvcm.fit("np.log(income) ~ s(year) + s(x_km, y_km)", data)
+        >>> fit.shape_test("Intercept", over=("x_km", "y_km")).shape
         'nonlinear'
         """
         return bands.make_shape_test(self.band(name, over, **options))
@@ -121,6 +123,9 @@ class Inference:
     ) -> pd.DataFrame:
         """Every curve's and surface's shape, with the RLRT of its nonlinearity.
 
+        The shape comes from the band, and is cautious; the p-value has more power. With several
+        groups the bands are joint, and each group gets a row.
+
         Examples
         --------
         >>> import stvcm
@@ -129,25 +134,32 @@ class Inference:
         ['coefficient', 'over', 'shape', 'statistic', 'pvalue', 'method']
         """
         record, design = self._record, self._record.design
-        view = one_view(design, group, deviation)
+        views = read_views(design, group, deviation)
         targets = [Target(record, n, [d]) for n in varying(design) for d in domains_of(design, n)]
-        tester, rows = Tester(record, "spectral", None, seed), []
+        targets = [target for target in targets if target.terms]
+        tester, rows = VarianceTester(record, "spectral", None, seed), []
+        test = cache(tester.test)  # groups that share a variance share its test
         with Progress(len(targets), "Testing shapes", progress) as bar:
-            for target in filter(lambda target: target.terms, targets):
+            for target in targets:
                 grid = build_grid(record, list(target.domains), None)
                 band = bands.make_band(
-                    record, target.name, grid, [view], level=level, method=method, seed=seed
+                    record, target.name, grid, views, level=level, method=method, seed=seed
                 )
-                # The variances of te() cover its interaction too, so they do not test one curve.
-                tested: tuple[Any, ...] = (np.nan, np.nan, "")
-                if all(term.kind == "s" for term in target.terms):
-                    test = tester.test(target.effects([view]))
-                    tested = (test.statistic, test.pvalue, test.method)
-                shape = bands.make_shape_test(band).shape
-                rows.append((target.name, ", ".join(grid.domains[0].names), shape, *tested))
+                over = ", ".join(grid.domains[0].names)
+                for view, shape in zip(views, bands.make_shape_test(band)._shapes, strict=True):
+                    # The variances of te() cover its interaction too, so do not test one curve.
+                    tested: tuple[Any, ...] = (np.nan, np.nan, "")
+                    if all(term.kind == "s" for term in target.terms):
+                        found = test(tuple(target.effects([view])))
+                        tested = (found.statistic, found.pvalue, found.method)
+                    rows.append((target.name, over, shape, *tested))
                 bar.update()
         columns = ["coefficient", "over", "shape", "statistic", "pvalue", "method"]
-        return pd.DataFrame(rows, columns=columns)
+        table = pd.DataFrame(rows, columns=columns)
+        if design.group is not None and len(views) > 1:
+            labels = [design.group.labels[view.group or 0] for view in views] * len(targets)
+            table.insert(0, design.group.name, labels, allow_duplicates=True)
+        return table
 
     def significant(self, name: str, at: Any = None, **options: Any) -> bands.SignificanceTable:
         """The places where a coefficient is positive or negative, by its simultaneous band.
@@ -169,6 +181,11 @@ class Inference:
         over = [domain for domain in own if domain.spatial]
         if not over:
             raise DataError(f"{name!r} does not vary over places. Use band() for its curve.")
+        if "over" in options:
+            raise TypeError("significant() is always over the places. Fix the time with at=.")
+        others = [domain for domain in own if not domain.spatial]
+        if len(others) == 1 and at is not None and pd.api.types.is_scalar(at):
+            at = {others[0].names[0]: at}
         if at is not None and not isinstance(at, Mapping):
             frame = record.coordinates.table(at, "at")
             over = [domain for domain in own if domain.spatial or domain.found_in(frame)]
@@ -194,7 +211,7 @@ class Inference:
         Parameters
         ----------
         term
-            A label from `smooth_table`.
+            A label from `smooth_table`, or the term as the formula spells it.
         group, deviation
             `deviation=True` tests the deviations' variance: that of `group` if each has its own.
             `group` alone tests the global variance and the deviation's together.
@@ -213,10 +230,8 @@ class Inference:
         >>> fit.rlrt("s(year)").pvalue < 0.001
         True
         """
-        record = self._record
-        number = None if group is None else one_view(record.design, group, deviation).group
-        effects = find_effects(record, term, number, deviation)
-        return Tester(record, method, n_sim, seed, executor, progress).test(effects)
+        effects = find_effects(self._record, term, group, deviation)
+        return VarianceTester(self._record, method, n_sim, seed, executor, progress).test(effects)
 
     def interaction_tests(
         self,
@@ -243,12 +258,9 @@ class Inference:
         terms = [term for term in record.design.terms if term.kind == "ti"]
         if not terms:
             raise DataError("The model has no interaction to test. Add a term such as ti(t, x, y).")
-        number = None if group is None else one_view(record.design, group, deviation).group
         deviation = deviation or not record.grouping.global_interaction
-        tester = Tester(record, method, n_sim, seed, executor, progress)
-        rows = [
-            asdict(tester.test(find_effects(record, t.label, number, deviation))) for t in terms
-        ]
+        tester = VarianceTester(record, method, n_sim, seed, executor, progress)
+        rows = [asdict(tester.test(find_effects(record, t.label, group, deviation))) for t in terms]
         return pd.DataFrame(rows, pd.Index([t.coefficient for t in terms], name="coefficient"))
 
     def group_test(self, name: str, *, n_sim: int = 10_000, seed: int | None = 0) -> VarianceTest:
@@ -262,7 +274,7 @@ class Inference:
         True
         """
         name = coefficient_name(self._record.design, name)
-        return Tester(self._record, "spectral", n_sim, seed).group_test(name)
+        return VarianceTester(self._record, "spectral", n_sim, seed).group_test(name)
 
     def plot(
         self,

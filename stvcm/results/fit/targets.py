@@ -13,7 +13,7 @@ from stvcm.design.columns import chunks, row_product
 from stvcm.design.design import Design, Term
 from stvcm.design.domains import Domain
 from stvcm.design.effects import Effect
-from stvcm.errors import DataError, listing, suggestion
+from stvcm.errors import DataError, check_choice, listing, suggestion
 from stvcm.inputs.columns import plain_label
 from stvcm.results.fit.record import Record, look_up
 
@@ -53,12 +53,18 @@ class View:
         return f"{labels[self.group]}{' minus global' * self.deviation}"
 
 
-def read_views(design: Design, group: Any, deviation: bool, versus: Any = None) -> list[View]:
-    """`group` is None, a label, a list of labels, or "all"."""
-    if group is None and not deviation and versus is None:
-        return [View()]
+def check_grouped(design: Design) -> None:
     if design.group is None:
         raise DataError("This model has no groups. End its formula with | group to get them.")
+
+
+def read_views(design: Design, group: Any, deviation: bool, versus: Any = None) -> list[View]:
+    """`group` is None, a label, a list of labels, or "all"."""
+    check_choice("deviation", deviation, (True, False))
+    if group is None and not deviation and versus is None:
+        return [View()]
+    check_grouped(design)
+    assert design.group is not None
     labels, name = design.group.labels, design.group.name
 
     def number(label: Any) -> int:
@@ -74,6 +80,8 @@ def read_views(design: Design, group: Any, deviation: bool, versus: Any = None) 
         raise DataError(f"Say whose deviation you want: group= takes {listing(labels)}, or 'all'.")
     if isinstance(group, str) and group == "all" and "all" not in labels:
         group = [label for g, label in enumerate(labels) if g != other]
+    if isinstance(group, set | frozenset):
+        group = sorted(group, key=number)
     numbers = [number(label) for label in (group if np.ndim(group) else [group])]
     if other in numbers or not numbers:
         raise DataError("group= needs at least one group, and versus= a different one.")
@@ -151,6 +159,12 @@ class Target:
             and effect.term in self.terms
             and any(view.involves(effect) for view in views)
         ]
+
+    def shrunk(self) -> list[Effect]:
+        """The groups' levels and slopes in this coefficient, if those have variances too."""
+        own = np.append(np.flatnonzero(self.constant), self.columns)
+        effects = self.record.effects.all
+        return [e for e in effects if e.kind == "shrunk" and np.isin(e.base, own).any()]
 
     def basis(self, points: Mapping[Domain, np.ndarray], rows: slice) -> np.ndarray:
         sides = {s for term in self.terms for s in term.sides if s.domain in self.domains}

@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from stvcm.design.effects import Effect
 from stvcm.engine.problem import Estimate
-from stvcm.errors import DataError, check_choice, warn
+from stvcm.errors import DataError, FormulaError, check_choice, warn
+from stvcm.formula import display_name, parse
+from stvcm.inference.draws import check_draws, generator
 from stvcm.inference.rlrt import bootstrap_null, fit_null, simulated_pvalue, spectral_null
 from stvcm.inference.wald import wald_statistic
 from stvcm.results.fit.record import Record, look_up
-from stvcm.results.fit.targets import Target, View
+from stvcm.results.fit.targets import Target, View, check_grouped, one_view
 from stvcm.results.saving import Saveable
 
 _WIDEST_SPECTRUM = 8000
@@ -49,31 +52,56 @@ class VarianceTest(Saveable):
         )
 
 
-def find_effects(record: Record, label: str, group: int | None, deviation: bool) -> list[Effect]:
+def find_effects(record: Record, label: str, group: Any, deviation: bool) -> list[Effect]:
     """The effects that a term's label stands for, globally or in a group."""
-    effects = record.effects.all
-    labels = [e.label for e in effects] + [term.label for term in record.design.terms]
-    label = look_up(label, list(dict.fromkeys(labels)), "term")
-    if group is None and not deviation:
-        found = [effect for effect in effects if effect.label == label]
-    else:
-        found = [
-            effect
-            for effect in effects
-            if effect.kind == "smooth"
-            and effect.term is not None
-            and effect.term.label == label
-            and (effect.deviation if group is None else View(group, deviation).involves(effect))
-        ]
+    design, effects = record.design, record.effects.all
+    check_choice("deviation", deviation, (True, False))
+    if deviation:
+        check_grouped(design)
+    number = None if group is None else one_view(design, group, deviation).group
+    terms = {term.label: term for term in design.terms}
+    if design.group is not None:
+        terms |= {f"{term.label}|{design.group.name}": term for term in design.terms}
+    labels = list(dict.fromkeys([*terms, *(effect.label for effect in effects)]))
+    label = look_up(label if label in labels else _standard_label(label), labels, "term")
+    if label not in terms:
+        if group is not None or deviation:
+            raise DataError(f"{label} is a single variance, so leave group= and deviation= out.")
+        return [effect for effect in effects if effect.label == label]
+
+    deviation = deviation or label != terms[label].label
+    view = View(number, deviation)
+    own = [e for e in effects if e.kind == "smooth" and e.term is terms[label]]
+    found = [e for e in own if (e.deviation == deviation if group is None else view.involves(e))]
     if not found:
-        raise DataError(
-            f"{label} has no such part. With global_interaction=False pass deviation=True; for a "
-            "label that already names its groups, or a random effect, leave group= out."
-        )
+        raise DataError(f"With global_interaction=False, {label} needs deviation=True.")
     return found
 
 
-class Tester:
+def _standard_label(text: str) -> str:
+    """A smooth's label from any spelling that a formula accepts, such as z:s(t, k=8)."""
+    try:
+        parsed = parse(f"_ ~ {text}")
+    except FormulaError:
+        return text
+    if len(parsed.smooths) != 1 or parsed.random or len(parsed.terms) > bool(parsed.smooths[0].by):
+        return text
+    group = "" if parsed.group is None else f"|{display_name(parsed.group)}"
+    return parsed.smooths[0].label + group
+
+
+def _describe(record: Record, effects: Sequence[Effect]) -> str:
+    """Their labels; those of every group's own variance are given as one."""
+    group, labels = record.design.group, [effect.label for effect in effects]
+    if group is not None and {e.group for e in effects} >= set(range(len(group))):
+        labels = [
+            f"{e.term.label}|{group.name}" if e.term and e.group is not None else e.label
+            for e in effects
+        ]
+    return " and ".join(dict.fromkeys(labels))
+
+
+class VarianceTester:
     """Runs several tests of one fit, sharing its rows and its REML estimate."""
 
     def __init__(
@@ -86,8 +114,9 @@ class Tester:
         progress: bool | None = None,
     ) -> None:
         check_choice("method", method, (None, "spectral", "bootstrap"))
-        if n_sim is not None and (not isinstance(n_sim, int | np.integer) or n_sim < 1):
-            raise ValueError(f"n_sim={n_sim!r} must be a positive whole number.")
+        if n_sim is not None:
+            check_draws(n_sim)
+        generator(seed)
         self.record, self.method, self.n_sim, self.seed = record, method, n_sim, seed
         self.executor, self.progress = executor, progress
         self.problem = record.problem(with_rows=method == "bootstrap")
@@ -100,7 +129,7 @@ class Tester:
         zero[[a for effect in effects for a in effect.components]] = True
         null, statistic = fit_null(self.problem, self.full, zero)
         if not (null.solution.converged and self.full.solution.converged):
-            warn(f"A fit for the test of {effects[0].label} did not converge, so it may be wrong.")
+            warn("A fit that this test needs did not converge, so its result may be wrong.")
         return null, statistic, zero
 
     def _spectral(
@@ -116,6 +145,20 @@ class Tester:
         terms = [effect.components for effect in effects for _ in effect.components]
         return spectral_null(null.solution, terms, n_sim, rng)
 
+    def _redrawn(self) -> np.ndarray:
+        """The columns whose effects the bootstrap draws anew.
+
+        Under the null, other terms soak up the tested one's pattern, and keeping their estimates
+        would put it into every replicate. Splines do keep theirs on a nonlinear link, where a
+        draw from their wide prior can give absurd means.
+        """
+        redrawn = np.zeros(len(self.full.solution.coefficients), dtype=bool)
+        for effect in self.record.effects.all:
+            areal = effect.term and any(d.graph is not None for d in effect.term.domains)
+            if self.full.family.linear or effect.kind != "smooth" or areal:
+                redrawn[self.full.solution.penalty.columns_of(effect.components)] = True
+        return redrawn
+
     def _label(self, method: str) -> str:
         if method == "bootstrap":
             return "parametric bootstrap"
@@ -129,15 +172,27 @@ class Tester:
         if statistic == 0:  # no draw can be smaller
             draws = np.zeros(n_sim)
         elif method == "spectral":
-            draws = self._spectral(null, effects, n_sim, np.random.default_rng(self.seed))
+            draws = self._spectral(null, effects, n_sim, generator(self.seed))
         else:
             draws = bootstrap_null(
-                self.problem, null, zero, n_sim, self.seed, self.executor, self.progress
+                self.problem,
+                null,
+                zero,
+                self._redrawn(),
+                n_sim,
+                self.seed,
+                self.executor,
+                self.progress,
             )
+            if np.isnan(draws).all():
+                raise DataError(
+                    f"All {n_sim} bootstrap fits failed, as happens when events are very rare. "
+                    "Use method='spectral', or a smaller model."
+                )
             if failed := int(np.isnan(draws).sum()):
                 warn(f"{failed} of {n_sim} bootstrap fits failed and are left out of the p-value.")
             draws = draws[~np.isnan(draws)]
-        term = " and ".join(effect.label for effect in effects)
+        term = _describe(self.record, effects)
         pvalue = simulated_pvalue(statistic, draws)
         return VarianceTest(term, statistic, pvalue, self._label(method), len(draws))
 
@@ -145,17 +200,19 @@ class Tester:
         """That all groups share a coefficient: the RLRT of the deviations' variances, plus the
         Wald statistic of their levels and slopes under that null, which is independent of it."""
         record, design = self.record, self.record.design
-        if design.group is None:
-            raise DataError("This model has no groups. End its formula with | group to get them.")
+        check_grouped(design)
+        assert design.group is not None
         target = Target(record, name, design.domains)
         own = np.append(np.flatnonzero(design.covariates[name].constant), target.columns)
         effects = [e for e in record.effects.all if e.deviation and np.isin(e.base, own).any()]
         null, statistic, _ = self._null(effects)
-        n_sim, rng = self.n_sim or _REPLICATES["spectral"], np.random.default_rng(self.seed)
+        n_sim, rng = self.n_sim or _REPLICATES["spectral"], generator(self.seed)
         draws = self._spectral(null, effects, n_sim, rng)
 
         fixed = null.solution.penalty.fixed[design.layout.width :]
         free = np.append(fixed[np.flatnonzero(target.constant)].any(), fixed[target.columns])
+        if not (effects or free.any()):
+            raise DataError(f"{name!r} is aliased and was left out, so there is nothing to test.")
         if free.any():
             views = [View(g, deviation=True) for g in range(1, len(design.group))]
             contrasts = np.hstack([target.contrast(view)[:, free] for view in views])
