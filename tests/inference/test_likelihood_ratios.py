@@ -205,3 +205,19 @@ def test_summary_test_of_a_balanced_random_intercept_is_near_the_f_test(data):
 def test_bad_arguments(data, call, message):
     with pytest.raises(ValueError, match=message):
         call(stvcm.fit("access ~ s(t, k=4)", data))
+
+
+def test_summary_tests_separate_variances_at_their_mean(grouped_data, dense):
+    bend = 3 * np.sin(grouped_data["t"]) * (grouped_data["provider"] == "bank1")
+    data = grouped_data.assign(access=bend + noise(grouped_data))
+    fit = stvcm.fit("access ~ s(t, k=5) | provider", data, group_variance="separate")
+    model = dense(fit)
+    own = [label for label in model.Z if "|" in label]
+    assert len({model.variances[label] for label in own}) > 1
+    shared = model.variances | dict.fromkeys(own, np.mean([model.variances[k] for k in own]))
+    whole = model.y @ model.projection(shared)[0] @ model.y
+    levels = np.eye(3)[grouped_data["provider"].factorize()[0]]
+    model.X = np.column_stack([levels, grouped_data["t"] - 1998])
+    null = model.y @ model.projection({"s(t)": shared["s(t)"]})[0] @ model.y
+    found = fit.smooth_table().loc["s(t)|provider", "statistic"]
+    assert found == pytest.approx((null - whole) / fit.scale, rel=1e-6)

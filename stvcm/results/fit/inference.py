@@ -23,7 +23,7 @@ from stvcm.results.fit.targets import (
     read_views,
     varying,
 )
-from stvcm.results.fit.variance_tests import VarianceTester, VarianceTest, find_effects
+from stvcm.results.fit.variance_tests import VarianceTest, VarianceTester, find_effects
 from stvcm.runtime import Progress
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.design.effects import Effect
+from stvcm.engine.solution import Solution
 from stvcm.inference.wald import shrunk_term_test, smooth_test, tail
 from stvcm.results.fit.record import Record
 from stvcm.results.fit.targets import View, constant_part, varying
@@ -34,6 +35,8 @@ def parametric_table(record: Record, view: View = View()) -> pd.DataFrame:  # no
 def term_table(record: Record) -> pd.DataFrame:
     """A row for each effect. Groups with variances of their own are tested together."""
     rows: dict[str, tuple[float, ...]] = {}
+    solution = record.solution
+    shared = _with_shared_variances(record) if record.grouping.separate else solution
     for effect in record.effects.all:
         if effect.group == 0 and effect.term is not None and record.design.group is not None:
             parts = [e for e in record.effects.all if e.term is effect.term and e.group is not None]
@@ -44,8 +47,8 @@ def term_table(record: Record) -> pd.DataFrame:
             )
             variance = np.mean([record.variance(part) for part in parts])
             label = f"{effect.term.label}|{record.design.group.name}"
-            rows[label] = (edf(record, pooled), variance, *_test(record, pooled))
-        tested = (np.nan, np.nan) if effect.group is not None else _test(record, effect)
+            rows[label] = (edf(record, pooled), variance, *_test(shared, pooled))
+        tested = (np.nan, np.nan) if effect.group is not None else _test(solution, effect)
         rows[effect.label] = (edf(record, effect), record.variance(effect), *tested)
     table = pd.DataFrame(
         list(rows.values()), list(rows), ["edf", "variance", "statistic", "pvalue"]
@@ -53,19 +56,34 @@ def term_table(record: Record) -> pd.DataFrame:
     return table.astype(float).rename_axis("term")
 
 
-def _columns(record: Record, effect: Effect) -> np.ndarray:
+def _with_shared_variances(record: Record) -> Solution:
+    """The fit at each term's mean variance over the groups.
+
+    Their own variances would weight most the groups that happen to deviate, and so overstate the
+    evidence.
+    """
+    variances = record.solution.variances.copy()
+    for term in record.design.terms:
+        own = [e.components for e in record.effects.all if e.term is term and e.group is not None]
+        variances[np.array(own)] = variances[np.array(own)].mean(axis=0)
+    moved = replace(record.solution, variances=variances)
+    coefficients = moved.factor.solve(moved.products.rhs)
+    return replace(moved, coefficients=coefficients).reusing(moved.factor)
+
+
+def _columns(solution: Solution, effect: Effect) -> np.ndarray:
     """An effect's columns, without linear ones that are shrunk as an effect of their own."""
-    penalty = record.solution.penalty
+    penalty = solution.penalty
     own = penalty.fixed | penalty.weights[list(effect.components)].any(axis=0)
     return effect.columns[(own & ~penalty.removed)[effect.columns]]
 
 
 def edf(record: Record, effect: Effect) -> float:
-    return float(record.solution.edf[_columns(record, effect)].sum())
+    return float(record.solution.edf[_columns(record.solution, effect)].sum())
 
 
-def _test(record: Record, effect: Effect) -> tuple[float, float]:
-    solution, columns = record.solution, _columns(record, effect)
+def _test(solution: Solution, effect: Effect) -> tuple[float, float]:
+    columns = _columns(solution, effect)
     fixed = solution.penalty.fixed[columns]
     if fixed.any() and not effect.deviation:
         return smooth_test(solution, columns, effect.components)
