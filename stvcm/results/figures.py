@@ -76,6 +76,17 @@ def as_floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
 
 
+def draw_zero(ax: Axes, into_view: bool = True) -> None:
+    """A line at zero. Without `into_view`, it shows only if the limits come to include it."""
+    from matplotlib.lines import Line2D
+
+    style: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+    if into_view:
+        ax.axhline(0, **style)
+    else:
+        ax.add_artist(Line2D([0, 1], [0, 0], transform=ax.get_yaxis_transform(), **style))
+
+
 def draw_curve(
     ax: Axes,
     x: Any,
@@ -107,7 +118,7 @@ def draw_curve(
     along = (as_floats(x) if numeric else x.to_numpy())[order]
 
     if zero:
-        ax.axhline(0, color="0.5", linewidth=0.8, linestyle="--", zorder=1)
+        draw_zero(ax)
     if lower is not None and upper is not None:
         band = as_floats(lower)[order], as_floats(upper)[order]
         ax.fill_between(along, *band, color=color, alpha=0.2, linewidth=0)
@@ -120,6 +131,6 @@ def draw_curve(
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif numeric and ax.get_xscale() == "linear" and np.ptp(along) >= 3:
         # Years should not be marked 2002.5.
-        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     texts = {"xlabel": xlabel, "ylabel": ylabel, "title": title}
     ax.set(**{part: plain(text) for part, text in texts.items() if text is not None})

@@ -1,8 +1,8 @@
 """Maps of values at points, over areas and on a grid, all on the same colour scales.
 
-Every function takes `label` (the colour bar's, escaped here), `diverging` (a scale that is
-symmetric about zero, or else a sequential one), `limits` (to share a scale among panels) and
-`aspect` (the length of a unit of y against one of x), and returns what a colour bar is made from.
+Every function takes `label` (the colour bar's, escaped here), `diverging` (red above zero and blue
+below, or else a sequential scale), `limits` (to share a scale among panels) and `aspect` (the
+length of a unit of y against one of x), and returns what a colour bar is made from.
 """
 
 from __future__ import annotations
@@ -24,6 +24,9 @@ Limits = tuple[float, float] | None
 
 _MUTED = "0.8"
 _OUTLINE = "0.45"
+_HATCH, _HATCH_COLOR = "////", (0.2, 0.2, 0.2, 0.4)
+_BAR_INCHES = 0.9  # with its ticks and label
+_PALEST = 0.15  # of the way from white to full colour, on a scale that does not reach zero
 
 
 def draw_map(
@@ -36,14 +39,16 @@ def draw_map(
     diverging: bool = True,
     limits: Limits = None,
     muted: Any = None,
+    hatch: bool = False,
     polygons: Any = None,
     aspect: float = 1.0,
     colorbar: bool = True,
 ) -> ScalarMappable:
     """Map values at points, or over `polygons`, each of which takes the mean of its points.
 
-    Points flagged in `muted` are grey, as is a polygon all of whose points are. Points without a
-    value, and polygons without a point, are left blank.
+    Points flagged in `muted` are grey, as is a polygon all of whose points are. With `hatch` they
+    keep their colour: such polygons are hatched, and such points small. Points without a value,
+    and polygons without a point, are left blank.
     """
     x, y, values = as_floats(x), as_floats(y), as_floats(values)
     muted = _flags(muted, len(values))
@@ -61,9 +66,16 @@ def draw_map(
             )
         if outside := len(x) - len(np.unique(point)):
             warn(f"{outside:,} of the {len(x):,} points lie in no polygon and are not drawn.")
+        present = ~(shapes.is_empty | shapes.isna()).to_numpy()
+        if len(bare := shapes.index[present & (np.bincount(shape, minlength=len(shapes)) == 0)]):
+            warn(
+                f"{len(bare):,} of the {len(shapes):,} polygons hold no point and are left blank "
+                f"(index {listing(bare, 4)}). If they have data, its coordinates lie outside them, "
+                "as a centroid can: use polygons.representative_point()."
+            )
         values, muted = _means(shape, values[point], muted[point], len(shapes))
         scale = _scale(values, diverging, limits)
-        _fill(ax, shapes, values, muted, scale)
+        _fill(ax, shapes, values, muted, hatch, scale)
     else:
         scale = _scale(values, diverging, limits)
         size = float(np.clip(9000 / max(len(x), 1), 2, 60))
@@ -73,7 +85,10 @@ def draw_map(
         grey, shown = muted & ~blank, ~muted & ~blank
         if blank.any():
             ax.scatter(x[blank], y[blank], s=size / 2, marker="x", color=_MUTED, linewidths=0.6)
-        if grey.any():
+        if grey.any() and hatch:
+            small = dots | {"s": size / 4}
+            ax.scatter(x[grey], y[grey], c=values[grey], **_coloring(scale), **small)
+        elif grey.any():
             ax.scatter(x[grey], y[grey], s=size / 2, color=_MUTED, linewidths=0)
         ax.scatter(x[shown], y[shown], c=values[shown], **_coloring(scale), **dots)
     return _finish(ax, scale, values, label, aspect, colorbar)
@@ -89,6 +104,7 @@ def draw_areas(
     diverging: bool = True,
     limits: Limits = None,
     muted: Any = None,
+    hatch: bool = False,
     aspect: float | None = None,
     colorbar: bool = True,
 ) -> ScalarMappable:
@@ -104,7 +120,7 @@ def draw_areas(
     means, grey = _means(codes[found], values[found], _flags(muted, len(values))[found], len(areas))
     rows = areas.get_indexer(keys)  # an area may come in several pieces
     scale = _scale(means, diverging, limits)
-    _fill(ax, shapes, means[rows], grey[rows], scale)
+    _fill(ax, shapes, means[rows], grey[rows], hatch, scale)
     if aspect is None:
         degrees = shapes.crs is not None and shapes.crs.is_geographic
         aspect = 1 / np.cos(np.radians(shapes.total_bounds[1::2].mean())) if degrees else 1.0
@@ -120,17 +136,27 @@ def draw_surface(
     label: object,
     diverging: bool = True,
     limits: Limits = None,
+    muted: Any = None,
     aspect: float | str = 1.0,
     colorbar: bool = True,
     contours: bool = True,
 ) -> ScalarMappable:
-    """Map `values[i, j]` at `(xs[j], ys[i])`. Masked and NaN cells are left blank."""
+    """Map `values[i, j]` at `(xs[j], ys[i])`. Masked and NaN cells are blank, `muted` hatched."""
+    from matplotlib.ticker import MaxNLocator
+
     grid = np.ma.masked_invalid(as_floats(values))
     scale = _scale(grid.compressed(), diverging, limits)
     ax.pcolormesh(xs, ys, grid, **_coloring(scale), shading="nearest", rasterized=True)
-    # Contours of a flat surface would only trace its rounding errors.
+    # The same levels in every panel on this scale, so a nearly flat one gets few or none.
+    levels = MaxNLocator(8).tick_values(*scale.get_clim())
     if contours and min(grid.shape) > 1 and grid.count() and grid.ptp() > 1e-8 * abs(grid).max():
-        ax.contour(xs, ys, grid, levels=6, colors="0.25", linewidths=0.4)
+        levels = [level for level in levels if grid.min() < level < grid.max()]
+        if levels:
+            ax.contour(xs, ys, grid, levels, colors="0.25", linewidths=0.4, linestyles="solid")
+    if muted is not None and np.any(muted):
+        flags = np.where(np.ma.getmaskarray(grid), np.nan, muted)
+        hatching = ax.contourf(xs, ys, flags, [0.5, 1.5], colors="none", hatches=[_HATCH])
+        hatching.set(edgecolor=_HATCH_COLOR, linewidth=0)
     return _finish(ax, scale, grid.compressed(), label, aspect, colorbar)
 
 
@@ -203,20 +229,29 @@ def _means(
 
 
 def _scale(values: np.ndarray, diverging: bool, limits: Limits) -> ScalarMappable:
+    """On a diverging scale, values of one sign are spread over their own half of it.
+
+    So red always means positive, and white zero, yet a pattern far from zero can still be seen.
+    """
+    from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import ListedColormap, Normalize
 
     known = values[np.isfinite(values)]
     if limits is None:
         limits = (known.min(), known.max()) if known.size else (0.0, 0.0)
     low, high = limits
-    if diverging:
-        high = max(abs(low), abs(high))
-        low = -high
     if high - low <= 1e-10 * abs(high):
         margin = 0.1 * abs(high) or 1.0
         low, high = low - margin, high + margin
-    return ScalarMappable(Normalize(low, high), "RdBu_r" if diverging else "viridis")
+    if not diverging:
+        return ScalarMappable(Normalize(low, high), "viridis")
+    near, far = sorted([abs(low), abs(high)])
+    if low <= 0 <= high:
+        return ScalarMappable(Normalize(-far, far), "RdBu_r")
+    depth = np.linspace(min(near / far, _PALEST), 1, 128)
+    half = 0.5 + depth / 2 if low > 0 else 0.5 - depth[::-1] / 2
+    return ScalarMappable(Normalize(low, high), ListedColormap(colormaps["RdBu_r"](half)))
 
 
 def _coloring(scale: ScalarMappable) -> dict[str, Any]:
@@ -224,12 +259,13 @@ def _coloring(scale: ScalarMappable) -> dict[str, Any]:
 
 
 def _fill(
-    ax: Axes, shapes: Any, values: np.ndarray, muted: np.ndarray, scale: ScalarMappable
+    ax: Axes, shapes: Any, values: np.ndarray, muted: np.ndarray, hatch: bool, scale: ScalarMappable
 ) -> None:
     colors = scale.to_rgba(np.ma.masked_invalid(values))  # transparent where there is no value
-    colors[muted] = (float(_MUTED),) * 3 + (1.0,)
+    if not hatch:
+        colors[muted] = (float(_MUTED),) * 3 + (1.0,)
     present = ~(shapes.is_empty | shapes.isna()).to_numpy()
-    labels = {"xlabel": ax.get_xlabel(), "ylabel": ax.get_ylabel()}
+    labels = [(a.label, a.label.get_text(), a.label.get_fontsize()) for a in (ax.xaxis, ax.yaxis)]
     shapes[present].plot(
         ax=ax,
         color=colors[present],
@@ -237,7 +273,11 @@ def _fill(
         linewidth=0.3 if len(shapes) < 1000 else 0.1,
         aspect=None,
     )
-    ax.set(**labels)  # geopandas writes the names of the CRS's axes there
+    if hatch and (present & muted).any():
+        style = {"facecolor": "none", "edgecolor": _HATCH_COLOR, "linewidth": 0, "hatch": _HATCH}
+        shapes[present & muted].plot(ax=ax, aspect=None, **style)
+    for label, text, size in labels:  # geopandas writes the names of the CRS's axes there
+        label.set(text=text, fontsize=size)
 
 
 def _finish(
@@ -248,15 +288,25 @@ def _finish(
     aspect: float | str,
     colorbar: bool,
 ) -> ScalarMappable:
-    ax.set_aspect(aspect)  # type: ignore[arg-type]
+    width = ax.bbox.width / ax.figure.dpi
+    # The frame keeps its size and the limits give way: a layout cannot allow for the labels of a
+    # frame that shrinks afterwards. Shared limits are not ours to change.
+    shared = ax.get_shared_x_axes().get_siblings(ax) + ax.get_shared_y_axes().get_siblings(ax)
+    ax.set_aspect(aspect, "box" if len(shared) > 2 else "datalim")  # type: ignore[arg-type]
     ax.locator_params(nbins=4)  # coordinates are long numbers
+    ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))
     if colorbar:
         low, high = scale.get_clim()
         beyond = int(np.any(values < low)) + 2 * int(np.any(values > high))
-        ax.figure.colorbar(
+        # Without a layout nothing would make room beside the map, so the bar takes some of its own.
+        managed = ax.figure.figure.get_layout_engine() is not None
+        bar = ax.figure.colorbar(
             scale,
-            cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0)),  # as tall as the map, whatever its shape
+            ax=ax,
+            cax=ax.inset_axes((1.03, 0.0, 0.04, 1.0)) if managed else None,
+            fraction=min(_BAR_INCHES / width, 0.5),
             label=plain(label or ""),
             extend=("neither", "min", "max", "both")[beyond],
         )
+        bar.ax.ticklabel_format(useOffset=False)
     return scale

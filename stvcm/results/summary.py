@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -34,10 +35,14 @@ class _Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Facts:
-    """Named values, such as the formula and the number of rows."""
+    """Named values, such as the formula and the number of rows.
+
+    With `listed`, each takes a line of its own, and the values start in one column.
+    """
 
     title: str | None
     facts: Mapping[str, Any]
+    listed: bool = False
 
     def __len__(self) -> int:
         return len(self.facts)
@@ -49,6 +54,9 @@ class Facts:
         """Long facts take a line each; runs of short ones are set in two columns."""
         half = (width - 4) // 2
         indent = min(max(len(name) for name, _ in self._pairs()) + 2, half)
+        if self.listed:
+            entries = (f"{name}: ".ljust(indent) + value for name, value in self._pairs())
+            return [line for entry in entries for line in _wrap(entry, width, indent)]
         lines: list[str] = []
         short: list[str] = []
 
@@ -97,7 +105,7 @@ class Table:
         values = [
             _Column(
                 [format_label(name), *format_column(name, column)],
-                any(is_number(value) and pd.notna(value) for value in column),
+                any(map(_reads_as_number, column)),
             )
             for name, column in self.frame.items()
         ]
@@ -235,6 +243,12 @@ class Summary:
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
+
+
+def _reads_as_number(value: Any) -> bool:
+    if isinstance(value, str):  # formatted by the caller
+        return bool(re.fullmatch(r"[<>]?-?(inf|\d[\d,]*\.?\d*(e[-+]\d+)?)", value))
+    return is_number(value) and pd.notna(value)
 
 
 def _wrap(text: str, width: int, indent: int = 0) -> list[str]:

@@ -52,9 +52,49 @@ def test_flat_values_still_get_a_scale(ax, values, diverging):
 def test_a_polygon_takes_the_mean_of_its_points(ax, squares):
     x, values = [0.2, 0.8, 0.5, 1.5, 2.5, 9], [1, 3, np.nan, -4, 1, 100]
     muted = [True, False, False, False, True, False]
-    with pytest.warns(ModelWarning, match="1 of the 6 points"):
+    with (
+        pytest.warns(ModelWarning, match="1 of the 6 points"),
+        pytest.warns(ModelWarning, match=r"1 of the 4 polygons hold no point .*\(index 3\)"),
+    ):
         draw_map(ax, x, [0.5] * 6, values, label="b", muted=muted, polygons=squares)
     assert_colors(ax, CENTRES, [plt.cm.RdBu_r(0.75), plt.cm.RdBu_r(0.0), GREY, WHITE])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_values_of_one_sign_spread_over_their_half_of_the_scale(ax, sign):
+    values = sign * np.array([9.0, 9.5, 10.0])
+    red, _, blue, _ = draw_map(ax, [0, 1, 2], [0, 1, 0], values, label="b").to_rgba(values).T
+    assert (np.sign(red - blue) == sign).all()
+    assert (np.diff(red + blue) < -0.4).all()  # clearly darker, away from zero
+
+
+def test_hatching_keeps_the_colour(ax, squares):
+    muted = [True, False, False, False]
+    draw_areas(ax, list("abcd"), [-2, 2, 1, 0], squares, label="b", muted=muted, hatch=True)
+    filled, hatched = ax.collections
+    np.testing.assert_allclose(filled.get_facecolor()[0], plt.cm.RdBu_r(0.0))
+    assert hatched.get_hatch()
+    assert [path.get_extents().x1 for path in hatched.get_paths()] == [1]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize("size", [(4, 2), (3.5, 6)])
+def test_the_colour_bars_label_is_inside_the_figure(squares, layout, size):
+    figure, ax = plt.subplots(figsize=size, layout=layout)
+    scale = draw_areas(ax, list("abcd"), [-0.02, 0, 0.01, 0.02], squares, label="coefficient")
+    figure.canvas.draw()
+    assert scale.colorbar.ax.yaxis.label.get_window_extent().x1 <= figure.bbox.x1
+    plt.close(figure)
+
+
+def test_maps_can_share_their_axes():
+    figure, axes = plt.subplots(1, 2, sharex=True, sharey=True)
+    for ax in axes:
+        draw_map(ax, [0, 4], [0, 1], [1, 2], label="b")
+    figure.canvas.draw()
+    (x0, y0), (x1, y1) = axes[0].transData.transform([(0, 0), (1, 1)])
+    assert x1 - x0 == pytest.approx(y1 - y0)
+    plt.close(figure)
 
 
 def test_unusable_polygons_are_explained(ax, squares):

@@ -54,6 +54,17 @@ def test_layout():
     assert repr(summary) == summary.as_text()
 
 
+def test_listed_facts_start_in_one_column():
+    facts = Facts(None, {"A": "x", "Longer name": "word " * 20}, listed=True)
+    lines = str(Summary("", [facts])).splitlines()[2:-1]
+    assert [line[:14] for line in lines] == ["A:           x", "Longer name: w", " " * 13 + "w"]
+
+
+def test_numbers_given_as_text_align_as_numbers():
+    table = Table(None, pd.DataFrame({"factor": ["2.5", "inf"], "kind": ["a", "b"]}))
+    assert r"\begin{tabular}{rl}" in Summary("", [table]).as_latex()
+
+
 def test_numbers_of_any_size_keep_two_digits_and_stay_short():
     rng = np.random.default_rng(0)
     for spread in (1, 4, 12, 200):

@@ -2,27 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from stvcm.basis.catalogue import BASES
-from stvcm.basis.margin import Margin
-from stvcm.basis.markov import MarkovField
-from stvcm.basis.splines import CubicSplines
-from stvcm.design.columns import Piece, row_product
-from stvcm.design.design import Side, Term
-from stvcm.design.domains import Domain, distinct_rows
-from stvcm.design.kronecker import choose_route
-from stvcm.design.observations import unit_numbers
-from stvcm.inference.checks import concurvity, residual_pattern, successive_residuals
-from stvcm.inputs.times import steps
+from stvcm.inference.checks import concurvity
 from stvcm.results.figures import COLORS, panels
+from stvcm.results.fit.k_check import basis_table
 from stvcm.results.fit.record import Record
-from stvcm.results.fit.tables import edf
+from stvcm.results.fit.serial import autocorrelation, serial_caution, serial_pairs
 from stvcm.results.saving import Saveable
 from stvcm.results.summary import Facts, Notes, Summary, Table
 
@@ -54,6 +44,7 @@ class Check(Saveable):
         """By term and margin: k, the term's columns and edf, and a test of the residuals.
 
         A small p-value means that the residuals still have a pattern which twice the k finds.
+        It is NaN where the data allow no larger k.
         """
         return self._basis.copy()
 
@@ -88,89 +79,39 @@ class Check(Saveable):
         return self.summary().as_html()
 
     def plot(self, ax: Any = None) -> Figure:
-        """Residuals against normal quantiles, fitted values and their predecessors; and the fit."""
+        """Residuals against normal quantiles, fitted values and their predecessors; and the fit.
+
+        Counts, binary and gamma outcomes get randomised quantile residuals (Dunn and Smyth 1996),
+        which are standard normal if the model is right, however few values the outcome takes.
+        """
         from scipy.special import ndtri
 
         observed, fitted, residual = self._residuals.to_numpy().T
+        kind = self._residuals.columns[-1]
         quantiles = ndtri((np.arange(len(residual)) + 0.5) / len(residual))
         pictures = [
-            (quantiles, np.sort(residual), "normal quantile", "standardised residual", 1),
-            (fitted, residual, "fitted value", "standardised residual", 0),
+            (quantiles, np.sort(residual), "normal quantile", kind, 1),
+            (fitted, residual, "fitted value", kind, 0),
             (fitted, observed, "fitted value", "response", 1),
         ]
         if self._successive.size:
             pictures.append((*self._successive, "a place's residual", "its next residual", 0))
         figure, axes = panels(len(pictures), ax)
+        dots = {"markersize": np.clip(200 / len(fitted) ** 0.5, 3.5, 7), "markeredgewidth": 0}
         for one, (x, y, xlabel, ylabel, slope) in zip(axes, pictures, strict=True):
-            one.plot(x, y, ".", color=COLORS[0], markersize=3, alpha=0.4, rasterized=True)
+            one.plot(x, y, ".", color=COLORS[0], alpha=0.5, rasterized=True, **dots)
             ends = np.array([x.min(), x.max()])
             one.plot(ends, slope * ends, color=COLORS[1], linewidth=1)
             one.set(xlabel=xlabel, ylabel=ylabel)
+        if fitted.min() > 0 and fitted.max() > 10 * np.median(fitted):  # as counts often are
+            axes[1].set_xscale("log")
         return figure
-
-
-def serial_pairs(record: Record) -> tuple[np.ndarray, tuple[str, str]]:
-    """Successive residuals within a place (2, pairs), and the names of the place and the time."""
-    design, frame, given = record.design, record.kept(), record.observations
-    nothing = np.zeros((2, 0)), ("", "")
-    if given.time is not None:
-        unit, time = unit_numbers(frame, given.unit), steps(frame[given.time], given.time)
-        names = ":".join(given.unit), given.time
-    else:
-        curves = [domain for domain in design.domains if not domain.spatial]
-        if not curves:
-            return nothing
-        clock = max(curves, key=lambda domain: _likeness_to_time(record, domain))
-        time = clock.read(frame)[:, 0]
-        spaces = [domain for domain in design.domains if domain.spatial]
-        unit, names = np.zeros(len(frame), dtype=np.intp), ("unit", clock.sources[0].name)
-        if design.eliminated:
-            factor = design.eliminated[0].factor
-            unit, names = factor.codes(frame), (factor.name, names[1])
-        elif spaces:
-            unit = distinct_rows(spaces[0].read(frame))[1]
-            names = (spaces[0].names[0] if spaces[0].graph else "place", names[1])
-        elif len(clock.points) * design.layout.groups < len(frame):
-            return nothing  # several rows a time, and nothing to say which belong together
-    residual = record.fitted[2]
-    used = ~np.isnan(residual)
-    unit = unit * design.layout.groups + design.groups(frame)
-    return np.array(successive_residuals(residual[used], unit[used], time[used])), names
-
-
-def _likeness_to_time(record: Record, domain: Domain) -> tuple[bool, bool, int]:
-    with_space = any(
-        domain in term.domains and any(other.spatial for other in term.domains)
-        for term in record.design.terms
-    )
-    return domain.axes[0].kind != "number", with_space, -len(domain.points)
-
-
-def autocorrelation(pairs: np.ndarray) -> float:
-    enough = pairs.shape[1] >= 10 and pairs.std(axis=1).all()
-    return float(np.corrcoef(pairs)[0, 1]) if enough else np.nan
-
-
-def serial_caution(record: Record) -> str:
-    """A warning if a place's residuals are correlated enough to matter, else nothing."""
-    pairs, (place, time) = serial_pairs(record)
-    r = autocorrelation(pairs)
-    if not r > max(0.1, 3 / np.sqrt(max(pairs.shape[1], 1))):
-        return ""
-    remedies = [f"a random intercept, (1 | {place})"] * (not record.design.eliminated)
-    if record.estimate.family.linear and record.estimate.rho is None:
-        remedies.insert(0, f"ar1=({place!r}, {time!r})")
-    remedies = remedies or [f"a larger k in {time}", "a random slope"]
-    return (
-        f"Residuals within a place have autocorrelation {r:.2f}, so bands and tests are too "
-        f"confident. Add {' or '.join(remedies)}."
-    )
 
 
 def make_check(record: Record, seed: int | None) -> Check:
     design, solution = record.design, record.solution
-    observed, fitted, residual = record.fitted
-    basis = _basis_table(record, np.nan_to_num(residual), np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    basis = basis_table(record, rng)
 
     terms = [term for term in design.terms if not solution.penalty.removed[term.span].all()]
     overall = np.where(solution.edf > 0, solution.coefficients, 0)[: design.layout.width]
@@ -183,9 +124,14 @@ def make_check(record: Record, seed: int | None) -> Check:
     X = X.loc[:, X.std() > 0]
     correlation = X.corr() if X.shape[1] > 1 else pd.DataFrame()
 
-    advice = [
-        f"The residuals have a pattern that {term} is too coarse to follow: raise k in {over}."
-        for term, over in basis.index[basis["pvalue"] < 0.01]
+    # Wrong errors come first, since the test of k takes them for a pattern.
+    serial = serial_caution(record)
+    advice = [caution for caution in (*record.cautions, serial) if caution]
+    coarse = basis.index[basis["pvalue"] < 0.01].to_frame(index=False)
+    advice += [
+        f"The residuals have a pattern in {over} that is too fine for {', '.join(labels)}: raise k."
+        + " Autocorrelation can look like this, so deal with that first." * bool(serial)
+        for over, labels in coarse.groupby("over", sort=False)["term"]
     ]
     if (replaceable > 0.9).any():
         advice.append(
@@ -198,67 +144,33 @@ def make_check(record: Record, seed: int | None) -> Check:
         "them in separate models."
         for i, j in strong
     ]
-    pairs = serial_pairs(record)[0]
-    table = pd.DataFrame({"observed": observed, "fitted": fitted, "residual": residual}).dropna()
-    advice += filter(None, [serial_caution(record), *record.cautions])
+    pairs, table = serial_pairs(record), _residual_table(record, rng)
     return Check(
         autocorrelation(pairs), basis, replaceable, correlation, table, pairs, tuple(advice)
     )
 
 
-def _basis_table(record: Record, residual: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
-    """Smooth the residuals with each margin's k doubled, as Wood (2006) advises."""
-    finer = {side: _finer(side) for side in {s for t in record.design.terms for s in t.sides}}
-    rows = {}
-    for term in record.design.terms:
-        effects = [e for e in record.effects.all if e.term is term and e.kind == "smooth"]
-        columns = sum(len(effect.columns) for effect in effects)
-        used = sum(edf(record, effect) for effect in effects)
-        for side in term.sides:
-            tested = (np.nan, np.nan)
-            if (larger := finer[side]) is not None:
-                sides = tuple(larger if other is side else other for other in term.sides)
-                tested = _pattern(record, replace(term, sides=sides), residual, rng)
-            rows[term.label, ", ".join(side.domain.names)] = (side.margin.k, columns, used, *tested)
-    index = pd.MultiIndex.from_tuples(list(rows), names=["term", "over"])
-    return pd.DataFrame(list(rows.values()), index, ["k", "columns", "edf", "statistic", "pvalue"])
+def _residual_table(record: Record, rng: np.random.Generator) -> pd.DataFrame:
+    """The response, fitted value and residual of each row that has weight."""
+    from scipy import stats
 
-
-def _finer(side: Side) -> Side | None:
-    """The same kind of margin with twice the k; None if the data allow no more."""
-    domain, basis = side.domain, side.margin.basis
-    k = min(2 * side.margin.k, len(domain.graph.labels if domain.graph else domain.points))
-    if k <= side.margin.k:
-        return None
-    if isinstance(basis, MarkovField):
-        margin = Margin.of_areas(basis, k)
+    observed, fitted, residual = record.fitted
+    used = ~np.isnan(residual)
+    y, mean, w = observed[used], fitted[used], record.observations.response(record.kept())[1][used]
+    table = pd.DataFrame({"observed": y, "fitted": mean})
+    family, scale = record.estimate.family, record.solution.scale
+    total = np.rint(y * w)
+    if family.name == "gamma":
+        below = upto = stats.gamma.cdf(y, w / scale, scale=mean * scale / w)
+    elif family.known_scale and np.allclose(y * w, total):
+        if family.name == "negative_binomial" and family.shape is not None:
+            law = stats.nbinom(family.shape * w, family.shape / (family.shape + mean))
+        else:
+            law = stats.poisson(mean * w) if family.name == "poisson" else stats.binom(w, mean)
+        below, upto = law.cdf(total - 1), law.cdf(total)
     else:
-        ends = None
-        if isinstance(basis, CubicSplines) and basis.cyclic:
-            ends = basis.knots[[0, -1], None] * side.margin.scale + side.margin.centre
-        bs = side.bs if side.bs in BASES else None
-        margin = Margin.learn(domain.planar(domain.points), bs, k, ends)
-    return Side(domain, margin.with_constant() if side.margin.constant else margin, side.bs)
-
-
-def _pattern(
-    record: Record, term: Term, residual: np.ndarray, rng: np.random.Generator
-) -> tuple[float, float]:
-    design, frame = record.design, record.kept()
-    *others, last = term.sides
-    by_row = reduce(
-        row_product,
-        [side.evaluate(side.domain.read(frame)) for side in others],
-        design.covariates[term.coefficient].read(frame)[:, None],
-    )
-    points, group = last.domain.read(frame), design.groups(frame)
-    root = 1 / np.sqrt(np.maximum(term.penalties().sum(axis=0), 1))
-    blocks = []
-    for g in range(design.layout.groups):
-        places, place = distinct_rows(points[group == g])
-        order = np.argsort(place, kind="stable")
-        rows = np.flatnonzero(group == g)[order]
-        columns = choose_route((Piece(by_row[rows], last.evaluate(places), 0),), place[order])
-        gram = columns.gram(np.ones(len(rows))) * np.outer(root, root)
-        blocks.append((gram, root * columns.transposed(residual[rows])))
-    return residual_pattern(blocks, float(residual @ residual), np.count_nonzero(residual), rng)
+        below = upto = np.nan
+    share = below + rng.uniform(size=len(y)) * (upto - below)
+    if np.isnan(share).any():  # no such distribution, as with a fractional number of trials
+        return table.assign(**{"standardised residual": residual[used]})
+    return table.assign(**{"quantile residual": stats.norm.ppf(share.clip(1e-15, 1 - 1e-15))})

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stvcm.design.domains import Domain
+from stvcm.design.domains import Domain, distinct_rows
 from stvcm.errors import DataError
-from stvcm.results.figures import panels, plain
-from stvcm.results.fit.band_plots import Sheet, colour_scale, draw_sheets, label_map, map_axes
+from stvcm.results.fit import band_plots
 from stvcm.results.fit.bands import make_band
 from stvcm.results.fit.grids import Grid, build_grid, read_over
 from stvcm.results.fit.record import Record
@@ -21,8 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_CELLS = 80  # along the longer side of a map
-_MOST_COLUMNS = 5
+_CELLS = 120  # along the longer side of a map
 
 
 def plot_fit(
@@ -34,30 +32,73 @@ def plot_fit(
     polygons: Any,
     ax: Any,
 ) -> Figure:
-    pictures = [
-        (name, domain)
-        for name in names
-        for domain in read_over(record.design, name, over)
-        if len(domain.names) <= 2 and Target(record, name, [domain]).terms
-    ]
+    if over is not None:  # it picks out the coefficients that vary over it, if there are any
+        names = [name for name in names if _suits(record, name, over)] or names
+    pictures = [(name, domain) for name in names for domain in _domains(record, name, names, over)]
     if not pictures:
         raise DataError("No coefficient has a curve or a map to draw. See summary() and band().")
     # A row for each coefficient; with several groups, whole rows for each picture.
-    columns = min(len(views), _MOST_COLUMNS)
+    columns = slots = len(views)
     if len(views) == 1:
-        columns = max(len(pictures) // len(names), min(len(pictures), 2))
-    slots = len(views) if ax is not None or len(views) == 1 else -(-len(views) // columns) * columns
-    figure, axes = panels(len(pictures) * slots, ax, columns, (4.4 if columns < 4 else 3.6, 3.1))
+        each = len(pictures) // len(names)
+        columns = each if each > 1 else band_plots.row_length(len(pictures))
+    elif ax is None and len(views) > 5:
+        columns = band_plots.row_length(len(views))
+        slots += -len(views) % columns
+    figure, axes = band_plots.small_multiples(len(pictures) * slots, ax, columns)
     for number, (name, domain) in enumerate(pictures):
         own = axes[number * slots : (number + 1) * slots]
         for spare in own[len(views) :]:
             spare.remove()
+        own = own[: len(views)]
         if len(domain.names) == 2 and polygons is None:
-            _draw_surfaces(own[: len(views)], record, name, domain, views, level)
-        else:
-            band = make_band(record, name, build_grid(record, [domain], None), views, level=level)
-            draw_sheets(own[: len(views)], band._sheets(), polygons)
+            _draw_surfaces(own, record, name, domain, views, level)
+            continue
+        band = make_band(record, name, build_grid(record, [domain], None), views, level=level)
+        sheets = band._sheets()
+        if len(domain.names) == 2:
+            sheets = [
+                _only(sheet, _Plane(domain).near(domain.points, _places(record, name, domain, v)))
+                for sheet, v in zip(sheets, views, strict=True)
+            ]
+        band_plots.draw_sheets(own, sheets, polygons)
     return figure
+
+
+def _domains(record: Record, name: str, names: Sequence[str], over: Any) -> list[Domain]:
+    """What to draw a coefficient over. A factor's levels do not repeat what they all share."""
+    chosen = []
+    for domain in read_over(record.design, name, over):
+        owners = {term.coefficient for term in Target(record, name, [domain]).terms}
+        if len(domain.names) <= 2 and (name in owners or owners - set(names)):
+            chosen.append(domain)
+    return chosen
+
+
+def _suits(record: Record, name: str, over: Any) -> bool:
+    try:
+        return bool(read_over(record.design, name, over))
+    except DataError:
+        return False
+
+
+def _places(record: Record, name: str, domain: Domain, view: View) -> np.ndarray:
+    """The places with data on this coefficient: a group's own, or a level's."""
+    covariate = record.design.covariates[name]
+    if record.frame is None or (view.group is None and covariate.factor is None):
+        return domain.points
+    frame = record.kept()
+    rows = np.ones(len(frame), dtype=bool)
+    if covariate.factor is not None:
+        rows &= covariate.read(frame) != 0
+    if view.group is not None:
+        rows &= record.design.groups(frame) == view.group
+    return distinct_rows(domain.read(frame[rows]))[0] if rows.any() else domain.points[:0]
+
+
+def _only(sheet: band_plots.Sheet, shown: np.ndarray) -> band_plots.Sheet:
+    estimate, lower, upper = np.where(shown, [sheet.estimate, sheet.lower, sheet.upper], np.nan)
+    return sheet._replace(estimate=estimate, lower=lower, upper=upper)
 
 
 def _draw_surfaces(
@@ -68,42 +109,64 @@ def _draw_surfaces(
     views: Sequence[View],
     level: float,
 ) -> None:
-    xs, ys, near, points, aspect = _cells_near_data(domain)
-    sheets: list[Sheet] = make_band(
-        record, name, Grid((domain,), (points,)), views, level=level
-    )._sheets()
-    scale = colour_scale([sheet.estimate for sheet in sheets])
+    plane = _Plane(domain)
+    xs, ys, near, points = plane.cells()
+    band = make_band(record, name, Grid((domain,), (points,)), views, level=level)
+    sheets, at_data = [], []
+    for sheet, view in zip(band._sheets(), views, strict=True):
+        places = _places(record, name, domain, view)
+        sheets.append(_only(sheet, plane.near(points, places)))
+        at_data.append(sheet.estimate[plane.nearest(places, points)[1]])
+    # The values at the data set the colours, which extrapolation at the rim would wash out.
+    style: dict[str, Any] = {"limits": band_plots.value_range(at_data), "aspect": plane.aspect}
+    style["label"] = band_plots.bar_label(sheets, "hatched")
     for ax, sheet in zip(axes, sheets, strict=True):
-        surface, unsure = np.full((2, *near.shape), np.nan)
+        surface, unsure = np.full(near.shape, np.nan), np.zeros(near.shape, dtype=bool)
         surface[near], unsure[near] = sheet.estimate, sheet.unsure
-        label = "hatched: band includes 0" if sheet.unsure.any() else "coefficient"
-        draw_surface(ax, xs, ys, surface, label=label, aspect=aspect, **scale)
-        if sheet.unsure.any():
-            hatching = ax.contourf(xs, ys, unsure, [0.5, 1.5], colors="none", hatches=["////"])
-            hatching.set(edgecolor=(0.3, 0.3, 0.3, 0.35), linewidth=0)
-        label_map(ax, domain)
-        ax.set_title(plain(sheet.title))
+        bar = band_plots.ends_row(ax, axes)
+        draw_surface(ax, xs, ys, surface, muted=unsure, colorbar=bar, **style)
+        band_plots.label_map(ax, domain)
+        band_plots.set_title(ax, sheet.title)
 
 
-def _cells_near_data(domain: Domain) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Any]:
-    """A grid's two axes, which cells are near data, those cells as points, and the aspect."""
-    from scipy.spatial import KDTree
+class _Plane:
+    """A two-variable domain as it is drawn, and what counts there as near the data."""
 
-    assert domain.projection is not None
-    east, north, aspect = map_axes(domain, domain.points)
-    stretch = np.array([1, np.ptp(east) / np.ptp(north) if aspect == "auto" else aspect])
-    places = np.column_stack([east, north]) * stretch
-    tree, extent = KDTree(places), np.ptp(places, axis=0).max()
-    # Far enough to close the gaps between neighbours, and no further.
-    spacing = np.quantile(tree.query(places, k=4)[0][:, -1], 0.9)
-    reach = np.clip(0.7 * spacing, extent / 50, extent / 8)
-    xs, ys = (
-        np.arange(low - reach, high + reach, extent / _CELLS)
-        for low, high in zip(places.min(axis=0), places.max(axis=0), strict=True)
-    )
-    cells = np.stack(np.meshgrid(xs, ys), axis=-1)
-    near = tree.query(cells)[0] <= reach
-    points = cells[near] / stretch
-    if domain.projection.active:
-        points = np.column_stack([(points[:, 0] + 180) % 360 - 180, points[:, 1].clip(-90, 90)])
-    return xs, ys / stretch[1], near, points[:, :: -1 if domain.projection.swapped else 1], aspect
+    def __init__(self, domain: Domain) -> None:
+        from scipy.spatial import KDTree
+
+        self.domain = domain
+        east, north, self.aspect = band_plots.map_axes(domain, domain.points)
+        ratio = np.ptp(east) / np.ptp(north) if self.aspect == "auto" else self.aspect
+        self.stretch = np.array([1, ratio])
+        self.places = self._drawn(domain.points)
+        self.tree, self.extent = KDTree(self.places), np.ptp(self.places, axis=0).max()
+        # Far enough to close the gaps between neighbours, and no further.
+        spacing = np.quantile(self.tree.query(self.places, k=4)[0][:, -1], 0.9)
+        self.reach = np.clip(0.7 * spacing, self.extent / 40, self.extent / 8)
+
+    def _drawn(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack(band_plots.map_axes(self.domain, points)[:2]) * self.stretch
+
+    def nearest(self, points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's distance to the nearest of `among`, and which that is."""
+        from scipy.spatial import KDTree
+
+        return KDTree(self._drawn(among)).query(self._drawn(points))
+
+    def near(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+        return self.nearest(points, places)[0] <= self.reach * (1 + 1e-9)
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A grid's two axes, which of its cells are near data, and those cells as points."""
+        xs, ys = (
+            np.arange(low - self.reach, high + self.reach, self.extent / _CELLS)
+            for low, high in zip(self.places.min(axis=0), self.places.max(axis=0), strict=True)
+        )
+        cells = np.stack(np.meshgrid(xs, ys), axis=-1)
+        near = self.tree.query(cells)[0] <= self.reach
+        points, projection = cells[near] / self.stretch, self.domain.projection
+        assert projection is not None
+        if projection.active:
+            points = np.column_stack([(points[:, 0] + 180) % 360 - 180, points[:, 1].clip(-90, 90)])
+        return xs, ys / self.stretch[1], near, points[:, :: -1 if projection.swapped else 1]

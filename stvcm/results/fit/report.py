@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stvcm.design.design import Side
-from stvcm.results.fit.check import serial_caution
+from stvcm.errors import listing
 from stvcm.results.fit.record import Record
+from stvcm.results.fit.serial import serial_caution
 from stvcm.results.fit.tables import group_table, parametric_table
-from stvcm.results.fit.targets import varying
+from stvcm.results.fit.targets import terms_of, varying
 from stvcm.results.summary import Facts, Notes, Summary, Table
 
 
@@ -20,22 +23,39 @@ def summarise(record: Record, terms: pd.DataFrame, aic: float) -> Summary:
     groups = (
         []
         if design.group is None
-        else [Table("Groups (coefficients are averages)", group_table(record))]
+        else [Table("Groups, with the average of each one's own coefficients", group_table(record))]
     )
     cautions = [*record.cautions, "" if record.frame is None else serial_caution(record)]
     return Summary(
         "Varying coefficient model",
         [
             Facts(None, _facts(record, aic)),
-            Facts("How the formula was read", _reading(record)),
-            Table("Parametric coefficients", parametric_table(record)),
+            Facts("How the formula was read", _reading(record), listed=True),
+            Table(
+                "Parametric coefficients (a varying one's average), with 95% intervals",
+                _coefficients(record),
+            ),
             Table("Smooth terms", terms[~random]),
-            Table("Random effects", terms[random]),
+            Table("Random effects", _random_effects(record, terms[random])),
             *groups,
             Notes("Notes", _notes(record, terms)),
             Notes("Warnings", [caution for caution in cautions if caution]),
         ],
     )
+
+
+def _coefficients(record: Record) -> pd.DataFrame:
+    from scipy.special import ndtri, stdtrit
+
+    table, dof = parametric_table(record), record.solution.residual_dof
+    margin = table["se"] * (stdtrit(dof, 0.975) if np.isfinite(dof) else ndtri(0.975))
+    return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
+
+
+def _random_effects(record: Record, terms: pd.DataFrame) -> pd.DataFrame:
+    levels = pd.Series({term.label: len(term.factor) for term in record.design.random}, dtype=int)
+    table = terms.assign(levels=levels.reindex(terms.index), sd=np.sqrt(terms["variance"]))
+    return table[["levels", "edf", "variance", "sd", "statistic", "pvalue"]]
 
 
 def _facts(record: Record, aic: float) -> dict[str, Any]:
@@ -72,16 +92,18 @@ def _reading(record: Record) -> dict[str, str]:
     response = design.response.name + (f" (1 is {labels.labels[1]!r})" if labels else "")
     reading = {"Response": response}
     for name in varying(design):
-        own = [t.label.removesuffix(f":{name}") for t in design.terms if t.coefficient == name]
-        reading[f"Coefficient of {name}"] = " + ".join(["constant", *own])
+        own = [t.label.removesuffix(f":{t.coefficient}") for t in terms_of(design, name)]
+        key = name if name == "Intercept" else f"Coefficient of {name}"
+        reading[key] = " + ".join(["constant", *dict.fromkeys(own)])
     constant = [name for name in design.parametric.names if name not in varying(design)]
     sides = dict.fromkeys(side for term in design.terms for side in term.sides)
     others = {
         "Constant coefficients": ", ".join(constant),
-        "Bases": "; ".join(dict.fromkeys(map(_basis, sides))),
+        **_bases(sides),
         "Offset": " + ".join(offset.source.name for offset in design.offsets),
         "Weights": record.observations.weights or "",
-        "Random effects": ", ".join(f"{t.label} ({len(t.factor):,} levels)" for t in design.random),
+        "Random effects": ", ".join(term.label for term in design.random),
+        "Errors": _errors(record),
     }
     if design.group is not None:
         others["Groups"] = (
@@ -91,11 +113,20 @@ def _reading(record: Record) -> dict[str, str]:
     return reading | {key: value for key, value in others.items() if value}
 
 
-def _basis(side: Side) -> str:
-    domain = side.domain
-    sources = tuple(source.name for source in domain.sources)
-    origin = "" if sources == domain.names else f" (from {', '.join(sources)})"
-    return f"{', '.join(domain.names)}{origin}: {side.bs}, k={side.margin.k}"
+def _errors(record: Record) -> str:
+    given, group = record.observations, record.design.group
+    unit = dict.fromkeys([*given.unit, *([] if group is None else [group.name])])
+    return "" if given.time is None else f"AR(1) over {given.time}, within each {', '.join(unit)}"
+
+
+def _bases(sides: Iterable[Side]) -> dict[str, str]:
+    bases: dict[str, list[str]] = {}
+    for side in sides:
+        sources = tuple(source.name for source in side.domain.sources)
+        origin = "" if sources == side.domain.names else f" (from {', '.join(sources)})"
+        key = f"Basis of {', '.join(side.domain.names)}"
+        bases.setdefault(key, []).append(f"{side.bs}, k={side.margin.k}{origin}")
+    return {key: "; ".join(dict.fromkeys(kinds)) for key, kinds in bases.items()}
 
 
 def _notes(record: Record, terms: pd.DataFrame) -> list[str]:
@@ -103,7 +134,8 @@ def _notes(record: Record, terms: pd.DataFrame) -> list[str]:
     zero = terms.index[terms["variance"] == 0]
     if len(zero):
         notes.append(
-            f"Variance estimated as zero: {', '.join(zero)}. Such a term keeps only its "
-            "unpenalized part, which for s() is a line or plane."
+            f"Variance estimated as zero: {listing(zero, 12)}. An s() term is then a line or "
+            "plane, and a ti() term or a random effect drops out. This is not a failure to "
+            "converge."
         )
     return [note for note in notes if note]

@@ -1,0 +1,153 @@
+"""`Fit.check`: the test of k, concurvity, correlation, and the residuals."""
+
+import ast
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import stvcm
+
+pytestmark = pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
+
+
+def wave(seed, ripple):
+    rng = np.random.default_rng(seed)
+    t = rng.uniform(size=300)
+    signal = np.sin(2 * np.pi * t) + ripple * np.sin(8 * np.pi * t)
+    return {"t": t, "v": signal + rng.normal(size=len(t))}
+
+
+def panel(rho=0.0, places=60, times=12):
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(places, times))
+    for t in range(1, times):
+        errors[:, t] = rho * errors[:, t - 1] + np.sqrt(1 - rho**2) * errors[:, t]
+    place, t = np.indices(errors.shape).reshape(2, -1)
+    x, y = rng.uniform(size=(2, places))[:, place]
+    columns = {"place": place, "t": t, "x": x, "y": y, "z": rng.normal(size=len(t))}
+    return pd.DataFrame(columns | {"v": np.sin(t / 4) + x + errors.ravel()}).sample(
+        frac=1, random_state=0
+    )
+
+
+def test_the_k_check_holds_its_level_and_has_power():
+    def pvalues(ripple, count):
+        fits = (stvcm.fit("v ~ s(t, k=6)", wave(seed, ripple)) for seed in range(count))
+        return np.array([fit.check().basis["pvalue"].item() for fit in fits])
+
+    null = pvalues(0, 60)
+    assert (null < 0.05).sum() <= stats.binom.ppf(0.999, 60, 0.05)
+    assert (null < 0.3).sum() >= stats.binom.ppf(0.001, 60, 0.3)  # nor is it far too cautious
+    assert (pvalues(0.5, 15) < 0.05).sum() >= 13
+
+
+@pytest.mark.parametrize("ending", ["", " | half"])
+def test_the_k_check_names_the_term_and_the_margin(ending):
+    data = panel().assign(half=lambda d: d["place"] % 2)
+    data["v"] += data["z"] * (data["x"] - 0.5) * 3 * np.sin(1.5 * data["t"])
+    check = stvcm.fit("v ~ z * (s(t, k=4) + s(x, y, k=6) + ti(t, x, y))" + ending, data).check()
+    assert check.basis["statistic"].idxmax() == ("ti(t,x,y):z", "t")
+    assert "a pattern in t that is too fine for" in str(check)
+    assert "a pattern in x, y" not in str(check)
+
+
+def test_a_k_that_cannot_grow_is_not_tested():
+    assert np.isnan(stvcm.fit("v ~ s(t, k=12)", panel()).check().basis["pvalue"].item())
+
+
+def test_concurvity_and_correlation_match_direct_calculations():
+    data = panel().assign(w=lambda d: d["z"] + 0.3 * np.cos(d["place"]))
+    data["u"] = data["t"] + data["y"]
+    fit = stvcm.fit("v ~ z + w + s(t, k=5) + s(u, k=5)", data)
+    check, model = fit.check(), fit.mixed_model()
+    curve = fit.band("Intercept", over="t", at=data).table["estimate"]
+    curve -= fit.band("Intercept", over="t", at={"t": list(range(12))}).table["estimate"].mean()
+    others = np.column_stack([np.ones(len(data)), data[["z", "w", "u"]], model.Z["s(u)"]])
+    explained = others @ np.linalg.lstsq(others, curve, rcond=None)[0]
+    assert check.concurvity["s(t)"] == pytest.approx(explained @ explained / (curve @ curve), 1e-5)
+    pd.testing.assert_frame_equal(check.correlation, data[["z", "w"]].corr())
+    assert "z and w have correlation" in str(check)
+    assert "could nearly replace s(t)" in str(check)
+
+
+def test_independent_errors_raise_no_alarm():
+    fit = stvcm.fit("v ~ s(t, k=6) + s(x, y, k=8)", panel())
+    assert abs(fit.check().autocorrelation) < 0.1
+    assert "autocorrelation" not in str(fit.summary())
+
+
+def warning(fit):
+    return " ".join(str(fit.summary()).partition("Warnings")[2].split())
+
+
+@pytest.mark.parametrize(
+    ("terms", "unit"),
+    [
+        ("s(x, y, k=6)", ("x", "y")),
+        ("s(x, y, k=6) + (1 | place)", "place"),
+        ("(1 | place) + (1 | half)", "place"),
+        ("s(x, y, k=6) | half", ("x", "y")),
+    ],
+)
+def test_the_remedies_for_autocorrelation_run_as_printed(terms, unit):
+    data = panel(0.7).assign(half=lambda d: d["place"] % 2)
+    fit = stvcm.fit(f"v ~ s(t, k=5) + {terms}", data)
+    ordered = data.assign(r=fit.resid).sort_values("t")
+    expected = ordered["r"].corr(ordered.groupby("place")["r"].shift())
+    assert fit.check().autocorrelation == pytest.approx(expected)
+
+    ar1 = ast.literal_eval(re.search(r"ar1=(\(.*?'t'\))", warning(fit))[1])
+    assert ar1 == (unit, "t")
+    cured = stvcm.fit(fit.formula, data, ar1=ar1)
+    assert abs(cured.check().autocorrelation) < 0.1
+    assert not warning(cured)
+
+    intercept = re.search(r"\(1 \| .*?\)", warning(fit))
+    assert (intercept is None) == ("(1 | place)" in terms)
+    if intercept:
+        assert len(stvcm.fit(f"v ~ {intercept[0]} + {terms}", data).random_effects()) == 60
+
+
+def test_ar1_is_not_advised_where_it_would_be_refused():
+    data, formula = panel(0.9), "v ~ s(t, k=5) + s(x, y, k=6)"
+    counts = data.assign(v=np.rint(np.exp(data["v"] / 2)))
+    for fit in (
+        stvcm.fit(formula, pd.concat([data, data])),
+        stvcm.fit(formula, counts, family="poisson"),
+    ):
+        assert "(1 | x:y)" in warning(fit)
+        assert "ar1" not in warning(fit)
+
+
+def test_a_single_series_is_told_to_add_a_unit():
+    fit = stvcm.fit("v ~ s(t, k=4)", panel(0.8, places=1, times=200))
+    assert "Add a column that is the same in every row" in warning(fit)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial", "gamma"])
+def test_residuals_of_a_true_model_plot_as_normal(family):
+    rng = np.random.default_rng(1)
+    t, trials = rng.uniform(size=1500), rng.integers(1, 4, 1500)
+    mean = np.exp(np.sin(4 * t))
+    v = {
+        "poisson": rng.poisson(mean),
+        "binomial": rng.binomial(trials, mean / (1 + mean)) / trials,
+        "negative_binomial": rng.negative_binomial(2, 2 / (2 + mean)),
+        "gamma": rng.gamma(2, mean / 2),
+    }[family]
+    weights = trials if family == "binomial" else None
+    fit = stvcm.fit("v ~ s(t, k=6)", {"t": t, "v": v}, family=family, weights=weights)
+    figure = fit.check().plot()
+    plt.close(figure)
+    assert figure.axes[0].get_ylabel() == "quantile residual"
+    assert stats.kstest(figure.axes[0].lines[0].get_ydata(), "norm").pvalue > 0.01
+
+
+def test_a_model_without_smooths_can_be_checked():
+    check = stvcm.fit("v ~ z", panel()).check()
+    assert check.basis.empty and np.isnan(check.autocorrelation)
+    assert "nothing to change" in str(check)
