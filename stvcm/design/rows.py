@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from stvcm.design.columns import Columns, chunks
+from stvcm.design.columns import Columns, Piece, chunks
 from stvcm.design.products import Blocks, CrossProducts, Layout
 
 T = TypeVar("T")
@@ -44,6 +44,13 @@ class Rows:
 
     def total(self, function: Callable[[Rows], T]) -> T:
         return function(self)
+
+    def with_mean_alone(self, y: np.ndarray) -> Rows:
+        """The same rows and random levels, with a new response and an intercept for all else."""
+        ones = Piece(np.ones((len(y), 1)), np.ones((1, 1)), 0)
+        run = Run(0, slice(0, len(y)), Columns((ones,), np.zeros(len(y), dtype=np.intp)))
+        layout = replace(self.layout, width=1, groups=1)
+        return replace(self, layout=layout, runs=(run,), y=y, offset=np.zeros(len(y)))
 
     def in_table_order(self, values: np.ndarray) -> np.ndarray:
         result = np.empty_like(values)

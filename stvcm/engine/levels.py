@@ -40,6 +40,7 @@ class LevelSystem(System):
         self.cross = self.layout.collect(gram.cross.transpose(0, 2, 1)).T
         self.split = len(inner.diagonal)
         self.diagonal = np.concatenate([inner.diagonal, self.own.diagonal()])
+        self.room = np.concatenate([inner.room, np.ones(self.own.shape[0])])
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         head, tail = values[: self.split], values[self.split :]
@@ -100,7 +101,8 @@ class LevelsFirst(Factor):
     def coupling(self, shares: np.ndarray) -> np.ndarray:
         coupling = self.inner.coupling(shares[:, : self.system.split])
         random = shares[:, self.system.split :].any(axis=1)
-        coupling[:, random] = self.probed_coupling(shares, shares[random])
+        # Levels are nearly independent of each other, so few probes are needed.
+        coupling[:, random] = self.probed_coupling(shares, shares[random], effort=0.2)
         coupling[random] = coupling[:, random].T
         return (coupling + coupling.T) / 2
 

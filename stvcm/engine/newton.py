@@ -12,9 +12,7 @@ MOST_STEPS = 100
 TOLERANCE = 1e-9  # on the criterion's predicted fall; it is a deviance, so this has no units
 _NEAR = 1e-5  # below this fall, rounding in the criterion can exceed what a step gains
 _LARGEST_MOVE = 5.0  # in log variance
-_LARGEST_SIGNAL = (
-    1e14  # beyond this ratio to the detectable variance, a penalty is lost in rounding
-)
+_LARGEST_SIGNAL = 1e14  # times the detectable variance; beyond it a penalty is lost in rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +46,14 @@ class Search(Generic[T]):
 
 def minimise(
     evaluate: Callable[[np.ndarray], T],
-    start: np.ndarray,
+    trial: T,
     detectable: np.ndarray,
     held: np.ndarray,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
 ) -> Search[T]:
-    """Minimise from `start`, keeping the components in `held` as they are."""
-    trial, ceiling = evaluate(start), _LARGEST_SIGNAL * detectable
-    previous = np.inf
+    """Minimise from a first `trial`, keeping the components in `held` as they are."""
+    ceiling, previous = _LARGEST_SIGNAL * detectable, np.inf
     for steps in range(MOST_STEPS):
         if held.all():
             return Search(trial, steps, True)

@@ -21,6 +21,7 @@ from stvcm.engine.solution import Solution
 
 LARGEST_RHO = 0.999
 THETA_RANGE = (1e-3, 1e6)
+_FEW_COLUMNS = 200  # a fit with fewer costs no more than a pass over its rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,8 @@ class Problem:
             )
 
         if self.series is not None:
-            return self._with_correlation(linear, near, start, tolerance)
+            guess = near.rho if near else self._guess_correlation(penalty)
+            return self._with_correlation(linear, guess, start, tolerance)
         if self.family.linear:
             return Estimate(linear(self.products, start, tolerance), self.family)
 
@@ -113,10 +115,24 @@ class Problem:
         )
         return Estimate(solution, with_theta(log_theta))
 
+    def _guess_correlation(self, penalty: Penalty) -> float | None:
+        """Every value tried costs a whole fit. So search first on a rough fit's residuals."""
+        rows, layout = self.sample, self.products.layout
+        assert isinstance(rows, Rows)
+        if layout.dense < _FEW_COLUMNS:
+            return None
+        smooth = fit_reml(self.products, penalty, tolerance=np.inf).coefficients.copy()
+        smooth[layout.dense :] = 0
+        residuals = rows.with_mean_alone(rows.y - rows.predictor(smooth))
+        random = penalty.weights[:, layout.dense :]
+        weights = np.pad(random[random.any(axis=1)], ((0, 0), (1, 0)))
+        pilot = Problem(residuals, self.family, linear_products(residuals), self.series)
+        return pilot.solve(Penalty.of(weights), tolerance=1e-2).rho
+
     def _with_correlation(
         self,
         linear: Callable[[CrossProducts, np.ndarray | None, float], Solution],
-        near: Estimate | None,
+        guess: float | None,
         start: np.ndarray | None,
         tolerance: float,
     ) -> Estimate:
@@ -127,8 +143,8 @@ class Problem:
         lowest = -bound if (series.gaps % 2).any() else 0.0
         angle, solution = profile_search(
             lambda at, start, within: linear(series.products(rows, np.tanh(at)), start, within),
-            float(np.arctanh(near.rho)) if near and near.rho is not None else 0.3,
-            0.05 if near else 0.3,
+            0.3 if guess is None else float(np.clip(np.arctanh(guess), lowest, bound)),
+            0.3 if guess is None else 0.05,
             (lowest, bound),
             start,
             tolerance,

@@ -8,7 +8,7 @@ penalized sum of squares, minus twice the restricted log likelihood is
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from stvcm.design.products import CrossProducts
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search, Slopes, minimise
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.rivals import rival_variances
+from stvcm.engine.scan import Scan, scan_variance
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.system import Factor, System
 
@@ -83,17 +83,20 @@ class Mode:
             np.where(informed, np.minimum(reach, 10 * variances + 1e6 * detectable), detectable),
         )
 
-    def rivals(self, held: np.ndarray) -> Iterator[np.ndarray]:
-        """Variances near which the criterion may have a lower minimum than here."""
-        diagonal = self.factor.system.diagonal
-        for a, variance in rival_variances(
-            self.penalty.floored(self.variances, diagonal),
-            self.penalty.detectable(diagonal),
-            self.penalty.shares(self.variances, diagonal) * ~held[:, None],
-            self.integrated.edf,
-            self.factor.precision * self.coefficients**2 / self.scale,
-        ):
-            yield np.where(np.arange(len(held)) == a, variance, self.variances)
+    def scans(self, held: np.ndarray) -> dict[int, Scan]:
+        """A scan of each free variance, but for those of te(), whose penalties overlap."""
+        system, penalty = self.factor.system, self.penalty
+        variances = penalty.floored(self.variances, system.diagonal)
+        detectable = penalty.detectable(system.diagonal)
+        edf = self.integrated.edf / system.room
+        roughness = self.factor.precision * self.coefficients**2 / self.scale / system.room
+        shared = np.count_nonzero(penalty.weights, axis=0) > 1
+        columns = {int(a): penalty.columns_of((a,)) for a in np.flatnonzero(~held)}
+        return {
+            a: scan_variance(variances[a], detectable[a], edf[own], roughness[own])
+            for a, own in columns.items()
+            if len(own) and not shared[own].any()
+        }
 
 
 class GaussianMode(Mode):
@@ -139,26 +142,40 @@ def search_variances(
     tolerance: float,
     on_step: Callable[[], object] | None,
 ) -> Search[Mode]:
-    start = starting_variances(penalty, diagonal) if start is None else start
-    held = np.zeros(len(start), dtype=bool) if held is None else held
-    detectable = penalty.detectable(diagonal)
-    search = minimise(evaluate, start, detectable, held, tolerance, on_step)
-    for _ in range(np.count_nonzero(~held)):
-        better = _better_start(evaluate, search.trial, held) if tolerance < 1 else None
+    held = np.zeros(len(penalty.weights), dtype=bool) if held is None else held
+    limits = penalty.detectable(diagonal), held, tolerance, on_step
+    if start is None:
+        start = starting_variances(penalty, diagonal)
+        search = minimise(evaluate, _leap(evaluate, start, held), *limits)
+    else:
+        search = minimise(evaluate, evaluate(start), *limits)
+    for _ in range(np.count_nonzero(~held) * (tolerance < 1)):
+        mode = search.trial
+        rivals = ({a: scan.best} for a, scan in mode.scans(held).items() if scan.rival)
+        better = next(filter(None, (_if_lower(evaluate, mode, move) for move in rivals)), None)
         if better is None:
             break
-        onward = minimise(evaluate, better, detectable, held, tolerance, on_step)
+        onward = minimise(evaluate, better, *limits)
         search = replace(onward, steps=search.steps + onward.steps)
     return search
 
 
-def _better_start(
-    evaluate: Callable[[np.ndarray], Mode], mode: Mode, held: np.ndarray
-) -> np.ndarray | None:
-    for variances in mode.rivals(held):
-        with suppress(np.linalg.LinAlgError):
-            if evaluate(variances).criterion < mode.criterion - 1e-3:
-                return variances
+def _leap(evaluate: Callable[[np.ndarray], Mode], start: np.ndarray, held: np.ndarray) -> Mode:
+    """Move every variance to the lowest point of its scan, which saves several Newton steps."""
+    mode = evaluate(start)
+    moves = {a: scan.best for a, scan in mode.scans(held).items()}
+    return (_if_lower(evaluate, mode, moves) if moves else None) or mode
+
+
+def _if_lower(
+    evaluate: Callable[[np.ndarray], Mode], mode: Mode, moves: dict[int, float]
+) -> Mode | None:
+    variances = mode.variances.copy()
+    variances[list(moves)] = list(moves.values())
+    with suppress(np.linalg.LinAlgError):
+        candidate = evaluate(variances)
+        if candidate.criterion < mode.criterion - 1e-3:
+            return candidate
     return None
 
 

@@ -21,6 +21,7 @@ class System(ABC):
     """The matrix G."""
 
     diagonal: np.ndarray
+    room: np.ndarray  # the most edf that each column can have
 
     @abstractmethod
     def multiply(self, values: np.ndarray) -> np.ndarray:
@@ -60,7 +61,7 @@ class Factor(ABC):
         coupling = self.probed_coupling(shares, shares)
         return (coupling + coupling.T) / 2
 
-    def probed_coupling(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def probed_coupling(self, left: np.ndarray, right: np.ndarray, effort: float = 1) -> np.ndarray:
         """The coupling from products of F with a few vectors of random signs.
 
         Each column of a component goes into one of its vectors, so small problems get one vector
@@ -68,7 +69,7 @@ class Factor(ABC):
         Newton's method but does not move the optimum, since the gradient is exact.
         """
         size = len(self.precision)
-        most = max(int(_PROBE_WORK / (size**2 * max(len(right), 1))), 4)
+        most = max(int(effort * _PROBE_WORK / (size**2 * max(len(right), 1))), 4)
         root = np.sqrt(self.precision)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], size)
         counts = np.minimum(np.count_nonzero(right, axis=1), most)
@@ -105,7 +106,7 @@ def _mirrored(triangle: np.ndarray) -> np.ndarray:
 class DenseSystem(System):
     def __init__(self, gram: np.ndarray) -> None:
         self.gram = gram
-        self.diagonal = np.diag(gram)
+        self.diagonal, self.room = np.diag(gram), np.ones(len(gram))
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         return self.gram @ values
