@@ -112,7 +112,8 @@ print(interactions[["statistic", "pvalue"]].round(4))
 # The top row maps each coefficient in 2008, and the bottom row the places where its simultaneous
 # band excludes zero. As the response is a cost, a negative coefficient of income means that
 # poorer places are worse off; a positive one of `black`, that places with more Black residents are.
-# Read the colour bars: the coefficient of income is nearly the same everywhere.
+# Read the colour bars: the coefficient of income is nearly the same everywhere, and that of
+# `hispanic` is hatched throughout, so its pattern is noise.
 
 # %%
 figure, axes = plt.subplots(2, 3, figsize=(13, 8), layout="constrained")

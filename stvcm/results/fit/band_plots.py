@@ -153,10 +153,11 @@ def _draw_bands(axes: Sequence[Axes], sheets: Sequence[Sheet]) -> None:
 def _draw_curve(ax: Axes, sheet: Sheet) -> None:
     domain = sheet.domain
     along = domain.axes[0].plottable(sheet.grid.points[domain][:, 0])
+    draw_curve(ax, along, sheet.estimate, sheet.lower, sheet.upper, xlabel=domain.names[0])
     if len(along) == 1:  # a curve through one point would be invisible
         ax.vlines(along, sheet.lower, sheet.upper, color=COLORS[0])
-    style: dict[str, Any] = {"xlabel": domain.names[0], "marker": "o" if len(along) == 1 else ""}
-    draw_curve(ax, along, sheet.estimate, sheet.lower, sheet.upper, **style)
+        ax.plot(along, sheet.estimate, "o", color=COLORS[0])
+        ax.set_xticks(along, [_tick(domain.axes[0], sheet.grid.points[domain][0, 0])])
     if sheet.line is not None:
         draw_curve(ax, along, sheet.line, color=COLORS[1], linestyle="--", label="inside the band")
 
@@ -197,11 +198,11 @@ def label_map(ax: Axes, domain: Domain) -> None:
     for side, axis in zip((ax.xaxis, ax.yaxis), domain.axes, strict=True):
         if axis.kind != "number":  # a surface over a time and a number
             side.set_major_locator(MaxNLocator(3, integer=True))
-            side.set_major_formatter(partial(_time_tick, axis))
+            side.set_major_formatter(partial(_tick, axis))
 
 
-def _time_tick(axis: Axis, value: float, position: int | None) -> str:
-    return format_label(axis.decode([value])[0])
+def _tick(axis: Axis, value: float, position: int | None = None) -> str:
+    return f"{value:.7g}" if axis.kind == "number" else format_label(axis.decode([value])[0])
 
 
 def draw_places(ax: Axes, sheet: Sheet, values: np.ndarray, polygons: Any, **options: Any) -> Any:
