@@ -1,7 +1,7 @@
 """Speed and memory of fit_local, against a loop of scipy.optimize.minimize and against mgwr.
 
 Run ``python benchmarks/local_speed.py``; mgwr is timed if it is installed. The longer loops are
-timed on a random sample of the focal points, at least 150, and scaled up.
+timed on a sample of the focal points, at least 150, and scaled up.
 """
 
 import importlib.util
@@ -54,7 +54,7 @@ def mgwr_seconds(points, z, event):
     from spglm.family import Binomial
 
     model = GWR(points, event[:, None], z, len(z) // 2, family=Binomial(), n_jobs=1)
-    return best_of(model.fit, 1).seconds
+    return best_of(model.fit, 2).seconds  # the first call also pays for start-up
 
 
 def compare(rows, covariates, every):

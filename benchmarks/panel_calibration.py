@@ -8,7 +8,8 @@ import warnings
 from functools import partial
 
 import numpy as np
-from panel_common import markdown, pvalues
+from harness import print_table
+from panel_common import pvalues
 from scipy import signal
 
 import stvcm
@@ -78,7 +79,7 @@ def size(replicates: int) -> None:
             rows.append([scenario, f"{name} across {across}", *(f"{r:.3f}" for r in rates), held])
     print(f"Size at 0.05: {replicates:,} replicates, SE {np.sqrt(0.0475 / replicates):.3f}\n")
     header = ["Scenario", "Test", "D", "Q", "Any stands out", "Interval coverage", "0.03 to 0.07"]
-    print(markdown(header, rows))
+    print_table(header, rows)
 
 
 def wave(x):
@@ -124,7 +125,7 @@ def fits(replicates: int) -> None:
         rows.append([name, *cells[:4], *(["", ""] if "method" in fitting else cells[4:])])
     print(f"\nEstimates: {replicates} replicates; mean (Monte Carlo SE)\n")
     header = ["Fit", "Relative bias, beta", "Relative bias, gamma", "Bias, rho", "RMSE of f / SD"]
-    print(markdown([*header, "95% interval, beta", "95% band"], rows))
+    print_table([*header, "95% interval, beta", "95% band"], rows)
 
     ratios = []
     for seed in range(max(replicates // 10, 2)):

@@ -28,13 +28,3 @@ def pvalues(low, high, name, across, responses, *, n_sim, seed):
     for y in responses:
         found = replicate(model, np.asarray(y), n_sim=n_sim, seed=seed, progress=False)
         yield {key: pvalue(values) for key, values in found.statistics.items()} | {"slopes": found}
-
-
-def markdown(header, rows):
-    """A Markdown table, with True and False as met and missed."""
-
-    def cell(value):
-        return ("met" if value else "missed") if isinstance(value, bool | np.bool_) else str(value)
-
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)

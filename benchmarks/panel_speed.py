@@ -3,27 +3,18 @@
 python benchmarks/panel_speed.py
 """
 
-import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
-from panel_common import markdown
+from harness import best_of, hardware, print_table
+from threadpoolctl import threadpool_limits
 
 import stvcm
 from stvcm.datasets import simulate_mixed_frequency
 from stvcm.panel.slopes import mean_gap
 
 RESAMPLES = REPLICATES = 200
-SLICE = 3  # data sets that the plain loop is timed on, of the 201 that a test needs
-
-
-def best_time(function, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def plain_loop(low, rng):
@@ -51,15 +42,17 @@ def fitted(low, high):
     return stvcm.fit_mixed_frequency("y ~ s(x) + z + w", low, high, unit="unit", time="t")
 
 
-if __name__ == "__main__":
+def main():
+    print(hardware(), "\n")
     rng = np.random.default_rng(0)
     low, high = simulate_mixed_frequency(50, 50, 12)
     fit = fitted(low, high)
-    loop = best_time(lambda: plain_loop(low, rng), SLICE) * (REPLICATES + 1)
+    # The loop is timed on one data set. A test needs the observed one and every replicate.
+    loop = best_of(lambda: plain_loop(low, rng)).seconds * (REPLICATES + 1)
     rows = []
     for name, across in [("z", "unit"), ("z", "time"), ("rho", "unit")]:
         options = {"n_boot": RESAMPLES, "n_sim": REPLICATES, "progress": False}
-        ours = best_time(lambda: fit.homogeneity_test(name, across, **options))  # noqa: B023
+        ours = best_of(partial(fit.homogeneity_test, name, across, **options)).seconds
         figure = f"{ours:.3f} s against {loop:.0f} s: {loop / ours:,.0f} times"
         target = f"{name} across {across}, 50 x 50 x 12: 50 times the plain loop, and under 2 s"
         rows.append([target, figure, loop / ours >= 50 and ours < 2])
@@ -73,5 +66,11 @@ if __name__ == "__main__":
     ]:
         peak = peak_megabytes(function)
         target = f"{what} at 5,000 units: under half a pairwise matrix ({pairwise:.0f} MB)"
-        rows.append([target, f"{peak:.1f} MB, {best_time(function, 1):.3f} s", peak < pairwise / 2])
-    print(markdown(["Target", "Figure", "Verdict"], rows))
+        figure = f"{peak:.1f} MB, {best_of(function, 1).seconds:.3f} s"
+        rows.append([target, figure, peak < pairwise / 2])
+    print_table(["Target", "Figure", "Verdict"], rows)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()

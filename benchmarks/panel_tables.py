@@ -16,7 +16,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from panel_common import markdown, pvalues
+from harness import print_table
+from panel_common import pvalues
 
 from stvcm.datasets import simulate_mixed_frequency
 
@@ -106,7 +107,7 @@ def report(tests: pd.DataFrame) -> None:
             rows.append(row)
         print(f"\nTable {number}: across {across}, {len(ours)} replicates a cell; ours (paper)\n")
         heads = [f"{count} at v={v:g}" if count else "size" for count, v in departures]
-        print(markdown(["m", by, *heads], rows))
+        print_table(["m", by, *heads], rows)
         null = own[own["departure"].isin([(0, 0.0)])]
         if len(null):
             d, q, error = null["d"].mean(), null["q"].mean(), np.sqrt(0.05 * 0.95 / len(null))
@@ -116,7 +117,8 @@ def report(tests: pd.DataFrame) -> None:
             )
         figure = f"{below} of {cells} cells over 2 SE below (marked !)"
         verdicts.append([f"Table {number}: power no lower than the paper's", figure, not below])
-    print("\n" + markdown(["Target", "Figure", "Verdict"], verdicts))
+    print()
+    print_table(["Target", "Figure", "Verdict"], verdicts)
     power = tests[~tests["departure"].isin([(0, 0.0)])].groupby("across")[["d", "q"]].mean()
     for across, (d, q) in power.iterrows():
         print(f"\nMean power across {across}: D {d:.3f}, Q {q:.3f}.")

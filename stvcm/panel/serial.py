@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 _RHO_GRID = np.tanh(np.linspace(-2.65, 2.65, 81))  # from -0.99 to 0.99, finest near the ends
+_MOST_CELLS = 500_000  # rows times values of rho in one pass, which bounds the memory
 
 
 class Timeline:
@@ -65,12 +66,14 @@ class WithinCorrelation:
 
     def __init__(self, timeline: Timeline) -> None:
         self._adjacent = (timeline.gap[1:] == 1).astype(float)
-        carried, _ = timeline.links(_RHO_GRID)
-        # Row t of this holds the sum of its correlations with itself and the unit's earlier rows.
-        earlier = timeline.accumulate(np.ones_like(carried), carried)
         size = np.bincount(timeline.unit)[timeline.unit]
-        squares = len(size) - (1 / size) @ (2 * earlier - 1)
-        self._expected = 2 * (1 - _RHO_GRID) * self._adjacent.sum() / squares
+        width, squares = max(_MOST_CELLS // len(size), 1), []
+        for start in range(0, len(_RHO_GRID), width):
+            carried, _ = timeline.links(_RHO_GRID[start : start + width])
+            # Each row's summed correlations with itself and the unit's earlier rows.
+            earlier = timeline.accumulate(np.ones_like(carried), carried)
+            squares.append(len(size) - (1 / size) @ (2 * earlier - 1))
+        self._expected = 2 * (1 - _RHO_GRID) * self._adjacent.sum() / np.concatenate(squares)
 
     def __call__(self, residuals: np.ndarray) -> np.ndarray:
         changes = self._adjacent @ np.diff(residuals, axis=0) ** 2

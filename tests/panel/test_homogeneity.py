@@ -82,6 +82,14 @@ def test_within_correlation_is_unbiased_in_short_panels(rho):
     assert_allclose(WithinCorrelation(timeline)(centred), rho, atol=0.025)
 
 
+def test_within_correlation_does_not_depend_on_its_passes(monkeypatch):
+    timeline = Timeline(np.repeat(np.arange(5), 6), np.tile([0, 1, 2, 4, 5, 6], 5))
+    residuals = np.random.default_rng(0).normal(size=(30, 20))
+    whole = WithinCorrelation(timeline)(residuals)
+    monkeypatch.setattr("stvcm.panel.serial._MOST_CELLS", 200)
+    assert_allclose(WithinCorrelation(timeline)(residuals), whole)
+
+
 def test_slopes_across_time_are_least_squares_on_partial_residuals():
     low, high = small(20, 8)
     found = fit(low, high)
