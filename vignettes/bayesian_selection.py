@@ -36,6 +36,7 @@ print(post.scenario_probabilities().round(2))
 # %% [markdown]
 # A spatial effect need not be normal across areas. That of `x2` was planted in four clusters,
 # of which counts this small resolve about two. Counties between them have wide boxes.
+# The intercept's density is for the mean covariates, so it inherits the patterns of `x2` and `x3`.
 
 # %%
 post.plot_densities()
@@ -49,7 +50,8 @@ truth = data.groupby("county")["true_x2"].mean()
 print(truth.groupby(post.clusters("x2")).agg(["size", "min", "max"]).round(2))
 
 # %% [markdown]
-# That is one typical partition. `post.co_clustering("x2")` shows how sure each pairing is.
+# That is one typical partition: two large clusters, low and high, and a few small ones.
+# `post.co_clustering("x2")` shows how sure each pairing is.
 #
 # ## Murders in South Carolina, 1987 to 1996
 #
@@ -94,3 +96,6 @@ simpler = {
     m: stvcm.fit_bayes(formula, murders, model=m, **options) for m in ("convolution", "dirichlet")
 }
 print(stvcm.compare(post, *simpler.values(), names=["selection", *simpler]).round(1).to_string())
+
+# %% [markdown]
+# The three are level. That agrees with the selection: no coefficient here clearly needs to vary.

@@ -65,20 +65,20 @@ def mixing_problems(counts: Counts, draws: Draws, table: pd.DataFrame) -> list[s
     problems = []
     if (high := (table["rhat"] > MOST_RHAT).to_numpy()).any():
         problems.append(
-            f"R-hat is above {MOST_RHAT} (up to {table['rhat'].max():.2f}) for "
+            f"R-hat is above {MOST_RHAT} (up to {table['rhat'].max():.3f}) for "
             f"{listing(labels[high], 4)}."
         )
     if (low := (table["ess_bulk"] < LEAST_ESS).to_numpy()).any():
         problems.append(
             f"There are fewer than {LEAST_ESS} effective draws (down to "
-            f"{table['ess_bulk'].min():.0f}) for {listing(labels[low], 4)}."
+            f"{int(table['ess_bulk'].min())}) for {listing(labels[low], 4)}."
         )
     gap = np.ptp(scenario_shares(draws), axis=0).max(axis=1)
     if (apart := gap > MOST_DISAGREEMENT).any():
         names = np.array(counts.names, dtype=object)[apart]
         problems.append(
-            f"The chains' scenario probabilities differ by up to {gap.max():.2f} for "
-            f"{listing(names, 4)}."
+            f"The chains' scenario probabilities differ by more than {MOST_DISAGREEMENT} (up to "
+            f"{gap.max():.3f}) for {listing(names, 4)}."
         )
     return problems
 
@@ -94,7 +94,9 @@ def leave_one_out(counts: Counts, draws: Draws) -> dict[str, np.ndarray]:
     for rows in draws.chunks(len(counts.y)):
         loglik = np.ascontiguousarray(draws.log_likelihood(counts, rows).reshape(draws.size, -1).T)
         raw[rows] = np.log(draws.size) - logsumexp(-loglik, axis=1)
-        with np.errstate(over="ignore"):
+        with np.errstate(all="ignore"):
             weights, shape[rows] = arviz().psislw(-loglik)
         smoothed[rows] = logsumexp(weights + loglik, axis=1)
+    failed = np.isnan(smoothed)  # a tail too wild to fit keeps its raw weights
+    smoothed[failed], shape[failed] = raw[failed], np.inf
     return {"log_cpo": raw, "log_loo": smoothed, "pareto_k": shape}

@@ -93,7 +93,10 @@ def read_counts(
     centre, scale = np.zeros(len(names)), np.ones(len(names))
     if standardize:
         centre[1:], scale[1:] = x[:, 1:].mean(axis=0), x[:, 1:].std(axis=0)
-    notes = (model.mask.note(), zero_note, grid_note, *map_notes)
+    doubts = [_level_doubt(y, exposure, expected), "" if standardize else _units_doubt(x, names)]
+    for doubt in filter(None, doubts):
+        warn(doubt)
+    notes = (model.mask.note(), zero_note, grid_note, *map_notes, *doubts)
     return Counts(
         names=names,
         index=frame.index,
@@ -181,8 +184,37 @@ def _exposure(
                 f"The offset reaches {np.abs(model.offset).max():g} in size, but is on the log "
                 "scale. Write offset(log(e)), or pass expected='e'."
             )
-        values = values * np.exp(model.offset)
+        factor = np.exp(model.offset)
+        if model.offset.any() and np.allclose(factor, values, atol=0):
+            raise FormulaError(
+                f"The offset is the log of {column!r}, which would then count twice. Remove the "
+                "offset from the formula."
+            )
+        values = values * factor
     return values, note
+
+
+def _level_doubt(y: np.ndarray, exposure: np.ndarray, expected: str | None) -> str:
+    """Notice populations that were given as expected counts."""
+    if expected is None or y.sum() > 0.02 * exposure.sum():
+        return ""
+    return (
+        f"The expected counts add up to {exposure.sum() / y.sum():,.0f} times the observed ones, "
+        f"so every relative risk is near 0. If {expected!r} is a population, pass "
+        f"population={expected!r} instead."
+    )
+
+
+def _units_doubt(x: np.ndarray, names: Sequence[str]) -> str:
+    """Notice raw covariates whose units, not the data, would decide their selection."""
+    spread = x.std(axis=0)
+    odd = [name for name, sd in zip(names[1:], spread[1:], strict=True) if not 0.01 < sd < 100]
+    if not odd:
+        return ""
+    return (
+        f"These priors apply to covariates as given, and the standard deviation of {listing(odd)} "
+        "is far from 1, so units may decide the results. Rescale, or use priors='default'."
+    )
 
 
 def _observed_graph(whole: Graph, areas: pd.Series) -> tuple[Graph, list[str]]:

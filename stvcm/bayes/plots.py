@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
     from stvcm.bayes.result import BayesFit
 
+_LEAST_DRAWS = 20  # the atoms of fewer would pass for modes
+
 
 def _draws_by(fit: BayesFit, k: int, area: Any, time: Any) -> np.ndarray:
     """Coefficient k at some areas or at some times, averaged over the other: (draws, places)."""
@@ -41,8 +43,9 @@ def densities(fit: BayesFit, ax: Any) -> Figure:
         panel.set_xlabel("spatial effect" + (" at the mean covariates" if centred else ""))
         panel.set_ylabel("density")
         reach = 1.3 * np.quantile(np.abs(values), 0.995) if len(values) else 0.0
-        if reach < 1e-12 / counts.scale[k]:
-            panel.text(0.5, 0.5, "in no draw", ha="center", transform=panel.transAxes)
+        if included.sum() < _LEAST_DRAWS or reach < 1e-12 / counts.scale[k]:
+            panel.text(0.5, 0.5, "varies in too few draws", ha="center", transform=panel.transAxes)
+            panel.set(xticks=[], yticks=[])
             continue
         heights, edges = np.histogram(values, 200, (-reach, reach), density=True)
         middles, heights = (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(heights, 2)
@@ -139,6 +142,8 @@ def risk_maps(fit: BayesFit, times: Any, polygons: Any, ax: Any) -> Figure:
     counts, labels = fit._counts, _time_labels(fit)
     shown = sorted({0, len(labels) // 2, len(labels) - 1})
     if times is not None:
+        if not np.size(times):
+            raise ValueError(f"times is empty: give some of {listing(labels)}.")
         wanted = counts.axis.encode(times if np.ndim(times) else [times])
         if not np.isin(wanted, counts.times).all():
             raise ValueError(f"times={times!r} are not all in the data: {listing(labels)}.")

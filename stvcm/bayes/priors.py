@@ -38,7 +38,7 @@ class BayesPriors:
         For the CAR fields behind the stick-breaking weights (scale 2).
     concentration
         Shape, rate and upper bound of a truncated gamma prior on the concentration M.
-        The default is uniform on (0, 10).
+        The default is uniform on (0, 10). With a positive rate, the bound may be infinite.
     link
         The Aranda-Ordaz parameter is uniform on (0, `link`). Near 0 the link is the logit.
     inclusion
@@ -68,12 +68,13 @@ class BayesPriors:
 
     def __post_init__(self) -> None:
         for name in ("intercept", "fixed", "spatial", "temporal", "weights"):
-            self._check(name, (2,), lambda v: (v > 0).all(), _GAMMA)
+            self._check(name, (2,), lambda v: ((v > 0) & (v < np.inf)).all(), _GAMMA)
         self._check(
             "concentration",
             (3,),
-            lambda v: v[0] > 0 and v[1] >= 0 and v[2] > 0,
-            "(shape, rate, upper bound), all positive except that the rate may be 0",
+            lambda v: (v > 0)[::2].all() and v[1] >= 0 and np.isfinite(v[: 2 if v[1] else 3]).all(),
+            "(shape, rate, upper bound), all positive; the rate may be 0 or the bound infinite, "
+            "but not both",
         )
         self._check("link", (), lambda v: 0 < v <= 1, "a number above 0 and at most 1")
         self._check(
@@ -90,7 +91,7 @@ class BayesPriors:
             values = np.array(given, dtype=float)
         except (TypeError, ValueError):
             values = np.array(np.nan)
-        if values.shape != shape or not np.isfinite(values).all() or not valid(values):
+        if values.shape != shape or not valid(values):
             raise ValueError(f"{name}={given!r} is not a usable prior: give {wanted}.")
         object.__setattr__(self, name, tuple(values.tolist()) if shape else float(values))
 

@@ -110,7 +110,7 @@ def compare(fits: Sequence[BayesFit], names: Sequence[str]) -> pd.DataFrame:
             raise DataError(
                 f"{name!r} and {names[0]!r} were fitted to different counts ({fit.nobs:,} and "
                 f"{fits[0].nobs:,} rows), so their scores cannot be compared. Fit both to the "
-                "same rows."
+                "same rows, with the same response, area and time columns."
             )
         scores.append(-fit._scores["log_loo"][order])
         unstable = int(fit.cpo()["unstable"].sum())

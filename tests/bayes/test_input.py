@@ -155,11 +155,52 @@ def test_unsuitable_arguments_are_refused(study, options, error, message):
 
 
 @pytest.mark.parametrize(
-    "options", [{"spatial": (1, 0)}, {"fixed": 1}, {"inclusion": (1, 0.5, 0.5)}, {"link": "a"}]
+    "options",
+    [
+        {"spatial": (1, 0)},
+        {"temporal": (1, np.inf)},
+        {"fixed": 1},
+        {"inclusion": (1, 0.5, 0.5)},
+        {"link": "a"},
+        {"concentration": (1, 0, np.inf)},
+        {"concentration": (1, 1, np.nan)},
+    ],
 )
 def test_improper_priors_are_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))}=.* not a usable prior"):
         stvcm.BayesPriors(**options)
+
+
+def test_the_concentration_may_be_unbounded_as_in_the_papers_simulation(study, tmp_path):
+    priors = stvcm.BayesPriors(concentration=(200, 5, np.inf))
+    quick_fit(*study, model=4, priors=priors, tune=500).save(tmp_path / "post.stvcm")
+    fit = stvcm.load(tmp_path / "post.stvcm")
+    assert fit.priors == priors and fit.to_arviz().posterior["concentration"].min() > 10
+
+
+def test_an_offset_that_repeats_the_expected_counts_is_refused(study):
+    data = study[0].assign(expected=1 + study[0]["x3"])
+    with pytest.raises(FormulaError, match="'expected', which would then count twice"):
+        quick_fit(data, study[1], "cases ~ x2 + offset(log(expected))")
+
+
+def test_populations_given_as_expected_counts_are_noticed(study):
+    with pytest.warns(ModelWarning, match="pass population='expected'"):
+        fit = quick_fit(study[0].assign(expected=5e4), study[1])
+    assert "population='expected'" in str(fit.summary())
+
+
+def test_raw_covariates_in_extreme_units_are_noticed(study):
+    with pytest.warns(ModelWarning, match="deviation of 'x2' is far from 1"):
+        quick_fit(study[0].assign(x2=5e4 * study[0]["x2"]), study[1], priors="paper")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_wild_count_is_flagged_and_leaves_the_scores_finite():
+    data, edges = stvcm.datasets.simulate_counts(4)
+    data.loc[5, "cases"] = 999_999
+    fit = quick_fit(data, edges, tune=200)
+    assert fit.cpo().loc[5, "unstable"] and np.isfinite([fit.nllk_cv, fit.nllk_loo]).all()
 
 
 def test_short_chains_warn_and_show_progress(study, capsys):

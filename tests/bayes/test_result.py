@@ -129,6 +129,8 @@ def test_unknown_names_get_a_hint(post):
         post.coefficient("x2", over="t")
     with pytest.raises(ValueError, match="not all in the data"):
         post.plot_risk([1999])
+    with pytest.raises(ValueError, match="times is empty"):
+        post.plot_risk([])
 
 
 def test_plots_draw_the_tables(post):
@@ -144,6 +146,14 @@ def test_plots_draw_the_tables(post):
     np.testing.assert_allclose(np.sort(drawn), np.sort(table["estimate"]))
     titles = [panel.get_title() for panel in post.plot_risk([2, 9]).axes]
     assert titles[1:3] == ["Observed / expected, 9", "Estimated, 2"]
+
+
+def test_no_density_is_drawn_from_a_few_draws(post):
+    scenario = post._draws.scenario.copy()
+    scenario[:, 5:, 1] = 1
+    panels = replace(post, _draws=replace(post._draws, scenario=scenario)).plot_densities().axes
+    assert panels[0].lines and not panels[1].lines
+    assert "too few draws" in panels[1].texts[0].get_text()
 
 
 def test_maps_take_polygons(study):
