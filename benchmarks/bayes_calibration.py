@@ -1,6 +1,6 @@
 """Whether fit_bayes samples the right posterior and selects the right effects. Needs no R.
 
-python benchmarks/bayes_calibration.py [joint] [jags] [simulation]
+python benchmarks/bayes_calibration.py [joint] [jags] [simulation] [vague]
 """
 
 import sys
@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from harness import print_table, rate
 from scipy import stats
 
@@ -35,7 +36,7 @@ def show(title, headings, rows):
 
 
 def show_z(title, scores):
-    headings = ["Model", "Statistics", "Root mean square z", "Largest |z|", "Of"]
+    headings = ["Model", "Statistics", "Root mean square z", "Largest z, in size", "Of"]
     rows = [
         (model, len(z), np.sqrt(np.mean(z**2)), z.abs().max(), z.abs().idxmax())
         for model, z in scores.items()
@@ -57,58 +58,88 @@ def jags():
     show_z("Against JAGS", {model: z_against_jags(fit) for model, fit in fits.items()})
 
 
-def one_data_set(seed):
+def fit(seed, **options):
     data, edges = stvcm.datasets.simulate_counts(seed=seed)
+    formula = "cases ~ " + " + ".join(COVARIATES)
+    columns = {"area": "county", "time": "year", "expected": "expected"}
+    return stvcm.fit_bayes(formula, data, adjacency=edges, seed=seed, **columns, **options)
 
-    def fit(**options):
-        formula = "cases ~ " + " + ".join(COVARIATES)
-        columns = {"area": "county", "time": "year", "expected": "expected"}
-        return stvcm.fit_bayes(formula, data, adjacency=edges, seed=seed, **columns, **options)
 
-    fits = [*(fit(model=model) for model in MODELS[:4]), full := fit(thin=2)]
-    scenario = full.to_arviz(log_likelihood=False).posterior["scenario"].values
+def judge(post, seed):
+    """How a fit of Model 5 compares with the truth, and its all-in chain with its all-out one."""
+    data = stvcm.datasets.simulate_counts(seed=seed)[0]
+    scenario = post.to_arviz(log_likelihood=False).posterior["scenario"].values
     by_chain = (scenario[..., None] == np.arange(5)).mean(axis=1)
-    fixed, risk = full.fixed_effects().loc[COVARIATES[:3]], full.relative_risk()
+    fixed, risk = post.fixed_effects().loc[COVARIATES[:3]], post.relative_risk()
     averages = data[[f"true_{name}" for name in fixed.index]].mean().to_numpy()
     return {
-        "nllk": [(f.nllk_cv, f.nllk_loo, f.cpo()["unstable"].sum(), f.converged) for f in fits],
-        "scenarios": by_chain.mean(axis=0),
+        "right": (by_chain.mean(axis=0).argmax(axis=1) == TRUTH).all(),
         "gap": np.ptp(by_chain, axis=0).max(),
-        "vague": fit(priors="paper", tune=500, draws=1000).scenario_probabilities().to_numpy(),
         "fixed": ((fixed["lower"] <= averages) & (averages <= fixed["upper"])).mean(),
         "risk": data["true_risk"].between(risk["lower"], risk["upper"]).mean(),
     }
 
 
-def simulation():
-    runs = [one_data_set(seed) for seed in SEEDS]
-    found = {key: np.array([run[key] for run in runs]) for key in runs[0]}
-    right, vague = ((found[k].argmax(axis=2) == TRUTH).all(axis=1) for k in ("scenarios", "vague"))
-    gap, best = found["gap"].max(), found["nllk"][:, :, 0].argmin(axis=1) == 4
+def show_selection(title, verdicts):
+    found = pd.DataFrame(verdicts)
+    right, gap = rate(found["right"]), found["gap"].max()
     rows = [
-        ("All four true scenarios are the most probable", "0.9", rate(right), right.mean() >= 0.9),
-        ("The same with priors='paper'", None, rate(vague), None),
+        ("All four true scenarios are the most probable", "0.9", right, right.value >= 0.9),
         ("Largest gap between all-in and all-out chains", "0.1", gap, gap <= 0.1),
-        ("Model 5 has the smallest NLLK_CV", None, rate(best), None),
         ("95% intervals cover the fixed effects", None, mean_and_error(found["fixed"], 3), None),
         ("95% intervals cover the relative risks", None, mean_and_error(found["risk"], 3), None),
     ]
-    show(f"{len(runs)} simulated data sets", ["Measure", "Target", "Figure", "Result"], rows)
+    show(title, ["Measure", "Target", "Figure", "Result"], rows)
+
+
+def vague():
+    verdicts = [judge(fit(seed, priors="paper", tune=500, draws=1000), seed) for seed in SEEDS]
+    show_selection("The paper's priors", verdicts)
+
+
+def run_longer(first):
+    """Do as the warning says, for each seed whose first fit did not converge."""
+    rows = []
+    for seed, post in first.items():
+        if not post.converged:
+            longer = fit(seed, thin=10)
+            before, after = judge(post, seed), judge(longer, seed)
+            answers = (before["right"], after["right"], longer.converged)
+            rows.append(
+                (seed, before["gap"], after["gap"], *("yes" if a else "no" for a in answers))
+            )
+    headings = ["Seed", "Gap", "Gap after", "All right", "All right after", "Converged after"]
+    show("The fits that warned, run five times as long", headings, rows)
+
+
+def simulation():
+    full = {seed: fit(seed, thin=2) for seed in SEEDS}
+    show_selection("Default priors", [judge(post, seed) for seed, post in full.items()])
+    run_longer(full)
+
+    def scores(post):
+        return post.nllk_cv, post.nllk_loo, post.cpo()["unstable"].sum(), post.converged
+
+    nllk = np.array(
+        [[*(scores(fit(s, model=m)) for m in MODELS[:4]), scores(full[s])] for s in SEEDS]
+    )
+    scenarios = np.array([post.scenario_probabilities() for post in full.values()])
     rows = [
         (
             f"{m + 1}, {MODELS[m]}",
             f"{PAPER_NLLK[m]:.0f}",
-            *(mean_and_error(values, 0) for values in found["nllk"][:, m, :3].T),
-            int(found["nllk"][:, m, 3].sum()),
+            *(mean_and_error(values, 0) for values in nllk[:, m, :3].T),
+            int(nllk[:, m, 3].sum()),
         )
         for m in range(5)
     ]
     headings = ["Model", "Paper's NLLK_CV", "NLLK_CV", "By PSIS-LOO", "Unstable rows", "Converged"]
     show("Table 1", headings, rows)
+    print(f"\nModel 5 has the smallest NLLK_CV in {(nllk[:, :, 0].argmin(axis=1) == 4).sum()}.")
     rows = [
         (name, *(f"{mean_and_error(a, 2)} ({b:.2f})" for a, b in zip(ours.T, theirs, strict=True)))
         for name, ours, theirs in zip(
-            COVARIATES, found["scenarios"].swapaxes(0, 1), PAPER_SCENARIOS, strict=True
+            COVARIATES, scenarios.swapaxes(0, 1), PAPER_SCENARIOS, strict=True
         )
     ]
     show("Table 2, with the paper's values in brackets", ["Covariate", *SCENARIOS], rows)
@@ -116,6 +147,6 @@ def simulation():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stvcm.ModelWarning)  # convergence is counted in Table 1
-    parts = {"joint": joint, "jags": jags, "simulation": simulation}
+    parts = {"joint": joint, "jags": jags, "simulation": simulation, "vague": vague}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,4 +1,4 @@
-"""Speed and memory of fit_bayes. Needs R with rjags and jsonlite; takes about three minutes.
+"""Speed and memory of fit_bayes. Needs R with rjags and jsonlite; takes about four minutes.
 
 python benchmarks/bayes_speed.py
 """
@@ -55,7 +55,7 @@ def against_jags():
     settings = {"tune": 500, "draws": 2500}
     fit, seconds = timed(model=1, chains=1, **settings)
     ours, theirs = pace(our_draws(fit), seconds), []
-    for form, glm in (("matrix", True), ("matrix", False), ("eigen", True)):
+    for form, glm in (("matrix", False), ("eigen", True), ("marginal", False)):
         draws, report = run_jags(form, glm=glm, **settings)
         theirs.append(pace(draws, report["seconds"]))
     return [

@@ -122,7 +122,10 @@ def z_against_jags(fit):
 
 if __name__ == "__main__":
     stored = {}
-    for model, form in (("convolution", "matrix"), ("dirichlet", "dirichlet")):
-        draws, report = run_jags(form, 20_000, glm=model == "dirichlet")  # whichever mixes better
+    for model, form, length in (
+        ("convolution", "marginal", 10_000),
+        ("dirichlet", "dirichlet", 20_000),
+    ):
+        draws, report = run_jags(form, length, glm=model == "dirichlet")  # whichever mixes better
         stored |= {"version": report["version"], model: moments(draws)}
     (REFERENCE / "jags.json").write_text(json.dumps(stored, indent=1) + "\n")

@@ -23,10 +23,24 @@ noise <- "
   for (i in 1:n) { v[i] ~ dnorm(0, tau_noise); b[i] <- u[i] + v[i] }
   tau_noise ~ dgamma(1, 0.05)
 "
-# JAGS has no CAR distribution. These are the two usual ways to write one.
+# JAGS has no CAR distribution. "matrix" and "eigen" are the two usual ways to write one.
+# "marginal" mixes far better. Each area's level takes in its mean covariates and has a flat prior;
+# observed zeros then give it its true one, that of u + v, whose variance is diagonal in Q's basis.
+# The fixed effects get their prior likewise, and are sampled along nearly independent directions.
 own <- switch(job$form,
   matrix = paste(noise, "u ~ dmnorm(zero, tau_space * Q)"),
   eigen = paste(noise, "for (i in 1:n) { z[i] ~ dnorm(0, tau_space); u[i] <- inprod(B[i, ], z) }"),
+  marginal = "
+    for (i in 1:n) {
+      level[i] ~ dunif(-20, 20)
+      b[i] <- level[i] - inprod(means[i, ], alpha)
+      zero[i] ~ dnorm(inprod(U[, i], level) - inprod(turned[i, ], alpha),
+                      1 / (1 / (tau_space * lambda[i]) + 1 / tau_noise))
+    }
+    tau_noise ~ dgamma(1, 0.05)
+    for (k in 1:p) { w[k] ~ dunif(-1000, 1000) }
+    alpha <- A %*% w
+  ",
   dirichlet = "
     for (i in 1:n) { label[i] ~ dcat(weight); b[i] <- atom[label[i]] }
     for (s in 1:15) { atom[s] ~ dnorm(0, tau_space) }
@@ -48,6 +62,17 @@ watch <- c("alpha", "b", "gamma", "tau_time", "tau_space",
            if (job$form == "dirichlet") "M" else "tau_noise")
 start <- list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = job$seed, alpha = rep(0, data$p),
               tau_alpha = rep(1, data$p), tau_time = 100, tau_space = 10)
+if (job$form == "marginal") {
+  means <- rowsum(data$x, data$area) / data$T
+  data$x <- data$x - means[data$area, ]
+  data <- c(data, list(means = means, U = spectrum$vectors, lambda = spectrum$values,
+                       turned = t(spectrum$vectors) %*% means, zero = rep(0, data$n)))
+  shared <- sub("b[area[j]]", "level[area[j]]", shared, fixed = TRUE)
+  shared <- sub("alpha[k] ~ dnorm(0,", "origin[k] ~ dnorm(alpha[k],", shared, fixed = TRUE)
+  data$A <- solve(chol(crossprod(data$x * sqrt(data$y)) + 10 * crossprod(means)))
+  data$origin <- rep(0, data$p)
+  start <- modifyList(start, list(alpha = NULL, w = rep(0, data$p), level = rep(0, data$n)))
+}
 
 clock <- system.time({
   model <- jags.model(textConnection(paste("model {", shared, own, "}")), data, start,
