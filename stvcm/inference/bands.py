@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ from stvcm.inference.spectrum import Spectrum, spectrum
 
 # Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
 WIDEST_MIXED_TERM = 2000
+
+
+class Mixed(NamedTuple):
+    """A term whose variance a band integrates out."""
+
+    components: tuple[int, ...]
+    pooled: bool = False  # whether it holds several groups' smooth deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +43,7 @@ def simultaneous_limits(
     basis: Callable[[slice], np.ndarray],
     points: int,
     *,
-    mixed: Sequence[tuple[int, ...]] = (),
+    mixed: Sequence[Mixed] = (),
     level: float = 0.95,
     bonferroni: bool = False,
     n_sim: int = 5000,
@@ -44,7 +52,7 @@ def simultaneous_limits(
     """Bands that hold together for the functions basis @ contrast' b, one for each contrast.
 
     `basis` gives some of the grid's rows (by q columns), and each contrast is (coefficients, q).
-    The variance of each term in `mixed`, given by its components, is integrated out.
+    The variance of each term in `mixed` is integrated out.
     """
     from scipy.special import stdtrit
 
@@ -52,9 +60,10 @@ def simultaneous_limits(
     if n_sim * (1 - level) / (len(contrasts) if bonferroni else 1) < 5:
         raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}: raise it.")
     rng = generator(seed)
-    wide = [len(solution.penalty.columns_of(term)) > WIDEST_MIXED_TERM for term in mixed]
-    spectra = [spectrum(solution, t) for t, skip in zip(mixed, wide, strict=True) if not skip]
-    errors, covariance = _posterior_errors(solution, np.hstack(contrasts), spectra, n_sim, rng)
+    mixed = [
+        t for t in mixed if len(solution.penalty.columns_of(t.components)) <= WIDEST_MIXED_TERM
+    ]
+    errors, covariance = _posterior_errors(solution, np.hstack(contrasts), mixed, n_sim, rng)
     dof = solution.residual_dof
     if np.isfinite(dof):  # the scale is estimated too
         errors *= np.sqrt(dof / rng.chisquare(dof, n_sim))
@@ -85,7 +94,7 @@ def simultaneous_limits(
 def _posterior_errors(
     solution: Solution,
     contrasts: np.ndarray,
-    spectra: list[Spectrum],
+    mixed: Sequence[Mixed],
     n_sim: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -96,6 +105,7 @@ def _posterior_errors(
     target follow by its regression on them. For one term this is exact.
     """
     q, sd = contrasts.shape[1], np.sqrt(solution.scale)
+    spectra = [spectrum(solution, term.components) for term in mixed]
     fitted_sds = [sd * np.sqrt(s.variance / (1 + s.variance * s.values)) for s in spectra]
     joint = _joint_covariance(solution, contrasts, spectra, fitted_sds)
     root = _root(joint, q)
@@ -104,10 +114,10 @@ def _posterior_errors(
     if not spectra:
         return errors, root @ root.T
 
-    for term, fitted_sd in zip(spectra, fitted_sds, strict=True):
+    for term, fitted_sd, (_, pooled) in zip(spectra, fitted_sds, mixed, strict=True):
         own = slice(start, start + len(fitted_sd))
         start = own.stop
-        grid, weights = _variance_posterior(term, solution)
+        grid, weights = _variance_posterior(term, solution, pooled)
         drawn = np.searchsorted(weights.cumsum(), (rng.permutation(n_sim) + 0.5) / n_sim)
         kept = grid / (1 + np.outer(term.values, grid))
         shift = (kept - (fitted_sd[:, None] / sd) ** 2) * term.scores[:, None]
@@ -164,13 +174,20 @@ def _joint_covariance(
     return np.tril(joint) + np.tril(joint, -1).T
 
 
-def _variance_posterior(term: Spectrum, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of variances, weighted by the restricted likelihood and a flat prior on the SD."""
+def _variance_posterior(
+    term: Spectrum, solution: Solution, pooled: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of variances, weighted by the restricted likelihood and a flat prior on the SD.
+
+    A pooled term's prior is flat on the variance, which leans higher. Groups tend to deviate by
+    multiples of one shape, so the likelihood counts the same evidence of smoothness many times.
+    """
+    power = 1 if pooled else 0.5
     detectable = 1 / term.values.max() if term.values.any() else term.variance
     ends = np.log([1e-6 * detectable, 1e4 * max(detectable, term.variance)])
     for _ in range(2):  # the second pass covers only where the first found weight
         logs = np.linspace(ends[0], ends[1], 120)
-        density = logs / 2 - term.criterion(np.exp(logs), solution.scale, solution.dof) / 2
+        density = power * logs - term.criterion(np.exp(logs), solution.scale, solution.dof) / 2
         inside = np.flatnonzero(density > density.max() - 12)
         ends = logs[[max(inside[0] - 1, 0), min(inside[-1] + 1, len(logs) - 1)]]
     weights = np.exp(density - density.max())

@@ -89,6 +89,23 @@ def test_mixing_two_terms_one_at_a_time_is_close_to_mixing_them_jointly(dense):
     assert band.critical_value == pytest.approx(critical, rel=0.03)
 
 
+def test_a_variance_that_groups_share_has_a_flat_prior(dense):
+    data = simulate_panel(5, 6, 3, seed=0)
+    data["access"] = np.random.default_rng(0).normal(size=len(data))
+    fit = stvcm.fit("access ~ s(t, k=5) | provider", data)
+    model, rows = dense(fit), np.flatnonzero(data["tract"] == 0)
+    grid = np.logspace(-5, 3, 60)
+    variances = [model.variances | {"s(t)|provider": v} for v in grid]
+    logs = np.log(grid) - np.array([model.criterion(v) for v in variances]) / 2
+    contrast, squares = np.kron(np.eye(3) - 1 / 3, np.eye(6)), []
+    for mean, covariance in map(model.posterior, variances):
+        shift = contrast @ (mean - fit.fittedvalues.to_numpy())[rows]
+        squares.append(shift**2 + np.diag(contrast @ covariance[np.ix_(rows, rows)] @ contrast.T))
+    expected = np.sqrt(np.average(squares, axis=0, weights=np.exp(logs - logs.max())))
+    band = fit.band("Intercept", at=range(1996, 2002), group="all", deviation=True, n_sim=DRAWS)
+    assert_allclose(band.table["se"], expected, rtol=0.04)
+
+
 def test_at_one_point_the_plugin_band_is_the_t_interval(fit):
     band = fit.band("income", "t", at=1999, method="plugin", level=0.9, n_sim=DRAWS)
     expected, row = stats.t.ppf(0.95, fit.nobs - fit.edf), band.table.iloc[0]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import check_choice, check_level
-from stvcm.inference.bands import simultaneous_limits
+from stvcm.inference.bands import Mixed, simultaneous_limits
 from stvcm.inference.shapes import simplest_shape
 from stvcm.results.fit import band_plots
 from stvcm.results.fit.grids import Grid
@@ -139,7 +139,8 @@ def make_band(
     check_choice("method", method, ("integrated", "plugin"))
     check_choice("joint", joint, ("simulation", "bonferroni"))
     target = Target(record, name, grid.domains)
-    mixed = [effect.components for effect in (*target.effects(views), *target.shrunk())]
+    mixed = [Mixed(e.components, e.deviation and e.group is None) for e in target.effects(views)]
+    mixed += [Mixed(effect.components) for effect in target.shrunk()]
     limits = simultaneous_limits(
         record.solution,
         [target.contrast(view) for view in views],
