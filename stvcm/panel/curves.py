@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from stvcm.errors import DataError, check_level
-from stvcm.inference.bands import simultaneous_limits
+from stvcm.inference.bands import Mixed, simultaneous_limits
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import as_frame
 from stvcm.panel.design import Design
@@ -80,8 +80,8 @@ def smooth_band(
     if estimate.solution is not None and estimate.covariance is not None:
         solution, contrast = estimate.solution, np.eye(len(estimate.coefficients))[:, block]
         limits = simultaneous_limits(
-            solution, [contrast], basis.__getitem__, len(x), mixed=[(term,)], level=level,
-            n_sim=n_sim, seed=seed,
+            solution, [contrast], basis.__getitem__, len(x), mixed=[Mixed((term,))],
+            level=level, n_sim=n_sim, seed=seed,
         )  # fmt: skip
         # Clustering adds variance to the model's, and has fewer degrees of freedom.
         added = estimate.covariance[block, block] - solution.covariance(contrast)
