@@ -17,7 +17,8 @@ def pvalues(low, high, name, across, responses, *, n_sim, seed):
     """For each response, what `homogeneity_test` finds for y ~ s(x) + z + w on simulated tables.
 
     This calls the same array code, but skips the formula, the join and the REML fit, which the
-    test does not use and which would take longer than it does.
+    test does not use and which would take longer than it does. The knots are evenly spaced and
+    not at the quantiles of x, which moves a p-value slightly.
     """
     per_period = high["k"].max()
     splines = _SPLINE.evaluate(high[["x"]].to_numpy())
