@@ -45,7 +45,7 @@ def term_table(record: Record) -> pd.DataFrame:
                 columns=np.concatenate([part.columns for part in parts]),
                 components=tuple(a for part in parts for a in part.components),
             )
-            variance = np.mean([record.variance(part) for part in parts])
+            variance = float(np.mean([record.variance(part) for part in parts]))
             label = f"{effect.term.label}|{record.design.group.name}"
             rows[label] = (edf(record, pooled), variance, *_test(shared, pooled))
         tested = (np.nan, np.nan) if effect.group is not None else _test(solution, effect)
