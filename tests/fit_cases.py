@@ -28,3 +28,12 @@ FITS = {
         adjacency=[(i, i + 1) for i in range(11)],
     ),
 }
+
+
+def numbers(fit):
+    """What a released file must still give."""
+    return {
+        "prediction": fit.get_prediction(DATA.iloc[::20]).to_numpy().tolist(),
+        "resid": fit.resid.iloc[::20].tolist(),
+        "edf": fit.smooth_table()["edf"].tolist(),
+    }

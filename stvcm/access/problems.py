@@ -22,15 +22,16 @@ _WORDING = {
         "Their access is NaN at those times.",
     ),
     "incomplete site": (
-        "Sites {site} lack coordinates or a time.",
+        "Sites labelled {site} lack coordinates or a time.",
         "They are left out.",
     ),
     "no provider": (
-        "Sites {site} have no provider.",
+        "Sites labelled {site} have no provider.",
         "They count for no provider.",
     ),
     "site beyond snap limit": (
-        "Sites {site} are further from a street than {limit}; check them or raise the limit.",
+        "Sites labelled {site} are further from a street than {limit}; check them or raise "
+        "the limit.",
         "They are left out.",
     ),
     "location beyond snap limit": (
@@ -48,7 +49,8 @@ _WORDING = {
         "Each is averaged over its other locations, and is NaN if it has none.",
     ),
     "isolated site": (
-        "Sites {site} cannot be reached from any location; look for gaps and one-way streets.",
+        "Sites labelled {site} cannot be reached from any location; look for gaps and "
+        "one-way streets.",
         "They count in the service rate only.",
     ),
     "undefined": (
@@ -57,7 +59,7 @@ _WORDING = {
         "Their access is NaN there.",
     ),
     "site outside region": (
-        "Sites {site} lie outside every community.",
+        "Sites labelled {site} lie outside every community.",
         "Residents travel to them, but they do not count in the service rate.",
     ),
     "sparse sites": (

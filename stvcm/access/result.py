@@ -139,7 +139,7 @@ class Accessibility(Saveable):
         self,
         measure: str | None = None,
         *,
-        t: Any = None,
+        times: Any = None,
         provider: Any = None,
         log: bool = True,
         polygons: Any = None,
@@ -151,7 +151,7 @@ class Accessibility(Saveable):
         ----------
         measure : {"travel_cost", "access"}, optional
             By default both; or "access" alone, with a row for each provider, if there are several.
-        t, provider : a value or a list, optional
+        times, provider : a value or a list, optional
             By default the first and last times, and every provider.
         log : bool
             Whether to map the logarithm. Zeros are then left blank.
@@ -161,7 +161,7 @@ class Accessibility(Saveable):
         ax : matplotlib Axes, or a list with one for each map
         """
         check_choice("measure", measure, (None, *_MEASURES))
-        times = self._time_positions(t)
+        times = self._time_positions(times)
         groups = self._provider_positions(provider)
         measures = [measure] if measure else _MEASURES[len(groups) > 1 :]
         maps = [(name, group, time) for name in measures for group in groups for time in times]
@@ -195,7 +195,7 @@ class Accessibility(Saveable):
         wanted = timeline.encode(as_series(t).rename("t"), "this call")
         positions = pd.Index(timeline.numbers).get_indexer(wanted)
         if (positions < 0).any():
-            raise ValueError(f"t={t!r} was not measured. The times are {listing(self._times, 20)}.")
+            raise ValueError(f"{t!r} was not measured. The times are {listing(self._times, 20)}.")
         return list(positions)
 
     def _provider_positions(self, provider: Any) -> list[int]:

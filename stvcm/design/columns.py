@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from stvcm.design.blas import cross_product, product
+
 CHUNK_VALUES = 2_000_000  # the size of temporary arrays
 
 
@@ -90,7 +92,7 @@ class Columns:
             block = self.dense(rows)
             if (weights[rows] >= 0).all():
                 block *= np.sqrt(weights[rows, None])
-                gram += block.T @ block  # NumPy halves the work for this form
+                gram += cross_product(block)
             else:
                 gram += block.T @ (weights[rows, None] * block)
         return gram
@@ -100,7 +102,7 @@ class Columns:
         result = np.empty(len(self.place))
         for rows in chunks(len(self.place), self.width):
             block = self.dense(rows)
-            result[rows] = np.einsum("ij,ij->i", block @ matrix, block)
+            result[rows] = np.einsum("ij,ij->i", product(block, matrix), block)
         return result
 
 

@@ -15,6 +15,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from stvcm.design.blas import product
 from stvcm.design.columns import Columns, Piece, chunks, row_product
 
 _COPY_COST = 40  # a value written to memory, in units of a multiplication inside BLAS
@@ -45,7 +46,7 @@ class PanelColumns(Columns):
                 weighted = left.rows[rows] * weights[rows][:, :, None]
                 products = weighted.transpose(0, 2, 1) @ right.rows[rows]
                 sums[members] = products.reshape(len(rows), -1).take(row_pairs, axis=1)
-            table += sums.T @ _place_products(left, right, places)
+            table += product(sums.T, _place_products(left, right, places))
         block = table.take(place_number, axis=1)[row_number].transpose(0, 2, 1, 3)
         return block.reshape(left.span.stop - left.start, -1)
 
@@ -62,7 +63,7 @@ class PanelColumns(Columns):
             table += np.triu(table.transpose(0, 2, 1), 1) if left is right else table
             table = table.reshape(len(j), -1).take(_pairs(left.places, right.places)[0], axis=1)
             for places in self._place_chunks(left, right):
-                local = _place_products(left, right, places) @ table.T
+                local = product(_place_products(left, right, places), table.T)
                 for members, rows in self._batches(places):
                     half = left.rows[rows] @ local[members].take(row_number, axis=1)
                     result[rows] += np.einsum("prj,prj->pr", half, right.rows[rows])

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from stvcm.design.blas import product
 from stvcm.design.products import Blocks, Layout
 from stvcm.engine.penalty import NEGLIGIBLE
 from stvcm.engine.system import DenseSystem, Factor, System, cholesky, symmetric_inverse
@@ -172,8 +173,8 @@ class ArrowFactor(Factor):
         """The blocks aa, ma and mm of the inverse of the matrix in the class's description."""
         aa = symmetric_inverse(self.lower_a)
         slope = blas.dtrsm(1.0, self.lower_c, self.half, lower=True, trans_a=True)
-        ma = slope @ aa
-        return aa, ma, ma @ slope.T - symmetric_inverse(self.lower_c)
+        ma = product(slope, aa)
+        return aa, ma, product(ma, slope.T) - symmetric_inverse(self.lower_c)
 
     @cached_property
     def edf(self) -> np.ndarray:
@@ -191,7 +192,7 @@ class ArrowFactor(Factor):
             rows = self._smoother(g)
             rows[:, self.tied] = self.inverses[g][:, self.tied]
             spread = (
-                np.einsum("ij,ij->i", rows @ middle, rows)
+                np.einsum("ij,ij->i", product(rows, middle), rows)
                 + 2 * variance / self.count * np.einsum("ij,ji->i", rows, mixed)
                 + (variance / self.count) ** 2 * np.diag(mm)
             )

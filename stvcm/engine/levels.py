@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from stvcm.design.blas import cross_product
 from stvcm.design.products import Blocks, Layout
 from stvcm.engine.groups import GroupedSystem
 from stvcm.engine.system import DenseSystem, Factor, System
@@ -70,7 +71,7 @@ class LevelsFirst(Factor):
         self.inverse_blocks = root.transpose(0, 2, 1) @ root
         self.inverse = _sparse(self.inverse_blocks)
         half = _sparse(root) @ system.cross
-        self.inner = DenseSystem(system.inner.gram - half.T @ half).factor(
+        self.inner = DenseSystem(system.inner.gram - cross_product(half)).factor(
             precision[: system.split]
         )
         self.logdet = (

@@ -42,6 +42,7 @@ class Search(Generic[T]):
     trial: T
     steps: int
     converged: bool
+    left: float = 0.0  # how much further the criterion is expected to fall
 
 
 def minimise(
@@ -54,6 +55,7 @@ def minimise(
 ) -> Search[T]:
     """Minimise from a first `trial`, keeping the components in `held` as they are."""
     ceiling, previous = _LARGEST_SIGNAL * detectable, np.inf
+    secant = _Secant()
     for steps in range(MOST_STEPS):
         if held.all():
             return Search(trial, steps, True)
@@ -63,13 +65,13 @@ def minimise(
         shift = np.maximum(slopes.reach - variances, 0) / np.maximum(slopes.edf, 1) ** 4
         unit = variances + np.where(variances > 0, shift, slopes.reach)
         gradient = unit * slopes.gradient
-        hessian = np.outer(unit, unit) * slopes.hessian + np.diag(gradient)
+        hessian = secant.corrected(variances, slopes, unit) + np.diag(gradient)
         blocked = ((variances <= 0) & (gradient >= 0)) | ((variances >= ceiling) & (gradient <= 0))
         floor = np.log(np.maximum(1 - variances / unit, 1e-300))
         step = _bounded_step(gradient, hessian, ~(held | blocked), floor)
         fall = -float(gradient @ step)
         if fall < tolerance or previous <= fall < _NEAR:
-            return Search(trial, steps, True)
+            return Search(trial, steps, True, fall / 2)
         previous = fall
 
         for halvings in range(30):
@@ -88,6 +90,34 @@ def minimise(
         if on_step is not None:
             on_step()
     return Search(trial, MOST_STEPS, False)
+
+
+class _Secant:
+    """Learns from the exact gradients what an approximate Hessian lacks (Powell's update).
+
+    Sparse binary data need this, since their Hessian ignores how the weights move.
+    """
+
+    def __init__(self) -> None:
+        self.last: tuple[np.ndarray, Slopes] | None = None
+        self.lacking: np.ndarray | float = 0.0
+
+    def corrected(self, variances: np.ndarray, slopes: Slopes, unit: np.ndarray) -> np.ndarray:
+        """The Hessian in the variances, each measured in its `unit`."""
+        units = np.outer(unit, unit)
+        if self.last is not None:
+            change, before = variances - self.last[0], self.last[1]
+            step = change / unit
+            if 0 < np.abs(step).max() < 0.3:
+                assumed = (slopes.hessian + before.hessian) / 2 + self.lacking
+                missed = unit * (slopes.gradient - before.gradient - assumed @ change) * (step != 0)
+                along = step / (step @ step)
+                half = np.outer(missed - (missed @ step) * along / 2, along)
+                self.lacking = self.lacking + (half + half.T) / units
+            else:  # a long step leaves behind what was learned
+                self.lacking = 0.0
+        self.last = variances, slopes
+        return units * (slopes.hessian + self.lacking)
 
 
 def _bounded_step(

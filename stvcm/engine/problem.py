@@ -8,20 +8,22 @@ from functools import partial
 
 import numpy as np
 
+from stvcm.design.blas import one_thread_pool
 from stvcm.design.products import CrossProducts
 from stvcm.design.rows import Rows, Sample
 from stvcm.design.serial import Series
 from stvcm.engine.families import Family
 from stvcm.engine.laplace import fit_laplace, working_products
+from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.profile import profile_search
-from stvcm.engine.reml import fit_reml
+from stvcm.engine.reml import fit_reml, starting_variances
 from stvcm.engine.solution import Solution
 
 LARGEST_RHO = 0.999
 THETA_RANGE = (1e-3, 1e6)
-_FEW_COLUMNS = 200  # a fit with fewer costs no more than a pass over its rows
+_MANY_COLUMNS = 500  # from here, a fit costs far more than a pass over its rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Problem:
     series: Series | None = None
     restricted: bool = True
 
+    @one_thread_pool()
     def solve(
         self,
         penalty: Penalty,
@@ -119,9 +122,11 @@ class Problem:
         """Every value tried costs a whole fit. So search first on a rough fit's residuals."""
         rows, layout = self.sample, self.products.layout
         assert isinstance(rows, Rows)
-        if layout.dense < _FEW_COLUMNS:
+        if layout.dense < _MANY_COLUMNS:
             return None
-        smooth = fit_reml(self.products, penalty, tolerance=np.inf).coefficients.copy()
+        system = build_system(self.products.gram)
+        precision = penalty.precision(starting_variances(penalty, system.diagonal), system.diagonal)
+        smooth = system.factor(precision).solve(self.products.rhs)
         smooth[layout.dense :] = 0
         residuals = rows.with_mean_alone(rows.y - rows.predictor(smooth))
         random = penalty.weights[:, layout.dense :]
@@ -148,6 +153,7 @@ class Problem:
             (lowest, bound),
             start,
             tolerance,
+            costly=rows.layout.dense >= _MANY_COLUMNS,
         )
         return Estimate(solution, self.family, float(np.tanh(angle)))
 

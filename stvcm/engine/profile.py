@@ -9,7 +9,6 @@ import numpy as np
 
 from stvcm.engine.solution import Solution
 
-_LOOSE = 1e-4  # the criterion need only be known this well to place the parameter
 _MOST_FITS = 40
 
 # From the parameter, starting variances (None at first) and a tolerance to a fit.
@@ -23,27 +22,27 @@ def profile_search(
     bounds: tuple[float, float],
     variances: np.ndarray | None = None,
     tolerance: float = 1e-9,
+    costly: bool = False,
 ) -> tuple[float, Solution]:
     """Minimise the criterion by successive parabolas, each fit starting from its neighbours.
 
-    Every value costs a whole fit, so the search stops on the criterion's own scale: when less
-    than 1e-4 is left to gain, which is a hundredth of a standard error.
+    Every value costs a whole fit, so the search stops on the criterion's own scale: when the last
+    parabola promises less than 1e-4, which is a hundredth of a standard error. Where fits are
+    `costly`, they stop early and it may promise 0.03; its vertex is then a few hundredths off.
     """
+    within, enough = (0.5, 0.03) if costly else (1e-4, 1e-4)
     seen: dict[float, tuple[float, np.ndarray]] = {}
     steps = 0
-    at: float | None = start
-    while at is not None and len(seen) < _MOST_FITS:
-        solution = fit(at, _warm_start(seen, at) if seen else variances, _LOOSE)
+    at, done = start, False
+    while not done and len(seen) < _MOST_FITS:
+        solution = fit(at, _warm_start(seen, at) if seen else variances, within)
         seen[at] = solution.criterion, solution.variances
         steps += solution.steps
         del solution  # its cross-products are large
-        at = _next_value({x: value[0] for x, value in seen.items()}, stride, bounds)
-    best = min(seen, key=lambda x: seen[x][0])
-    solution = fit(best, seen[best][1], tolerance)
-    whole = replace(
-        solution, steps=steps + solution.steps, converged=solution.converged and at is None
-    )
-    return best, whole.reusing(solution.factor)
+        at, done = _next_value({x: value[0] for x, value in seen.items()}, stride, bounds, enough)
+    solution = fit(at, _warm_start(seen, at), tolerance)
+    whole = replace(solution, steps=steps + solution.steps, converged=solution.converged and done)
+    return at, whole.reusing(solution.factor)
 
 
 def _warm_start(seen: dict[float, tuple[float, np.ndarray]], at: float) -> np.ndarray:
@@ -57,8 +56,9 @@ def _warm_start(seen: dict[float, tuple[float, np.ndarray]], at: float) -> np.nd
 
 
 def _next_value(
-    values: dict[float, float], stride: float, bounds: tuple[float, float]
-) -> float | None:
+    values: dict[float, float], stride: float, bounds: tuple[float, float], enough: float
+) -> tuple[float, bool]:
+    """The value to try next, and whether it is the answer."""
     points = sorted(values)
     best = min(points, key=values.__getitem__)
     position = points.index(best)
@@ -68,21 +68,21 @@ def _next_value(
         gap *= 2 if len(points) > 2 else 1
         onward = float(np.clip(best + (gap if upward else -gap), *bounds))
         if onward != best:
-            return onward
+            return onward, False
         inward = points[-2 if upward else 1]  # at a bound: the minimum may lie just inside
-        return (best + inward) / 2 if abs(best - inward) > stride / 4 else None
+        return ((best + inward) / 2, False) if abs(best - inward) > stride / 4 else (best, True)
 
     low, high = points[position - 1], points[position + 1]
     near = np.array(sorted(points, key=lambda x: abs(x - best))[:3])
     curvature, slope, _ = np.polyfit(near - best, [values[x] - values[best] for x in near], 2)
-    if max(values[low], values[high]) - values[best] < _LOOSE:
-        return None
-    if curvature > 0 and low < (vertex := best - slope / (2 * curvature)) < high:
-        if slope**2 / (4 * curvature) >= _LOOSE:
-            return float(vertex)
+    if max(values[low], values[high]) - values[best] < enough:
+        return best, True
+    if curvature > 0 and low < (vertex := float(best - slope / (2 * curvature))) < high:
+        if slope**2 / (4 * curvature) >= enough:
+            return vertex, False
         # A parabola through distant points can agree with the best one by chance.
         spread = curvature * np.prod(np.sort(np.abs(near - best))[1:])
         if spread < 25 and np.abs(near - best).max() < stride:
-            return None
-        return float(best + np.clip(1 / np.sqrt(curvature), 0, (high - best) / 3))
-    return (best + (low if best - low > high - best else high)) / 2
+            return vertex, True
+        return float(best + np.clip(1 / np.sqrt(curvature), 0, (high - best) / 3)), False
+    return (best + (low if best - low > high - best else high)) / 2, False

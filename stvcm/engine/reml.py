@@ -50,15 +50,16 @@ class Mode:
         diagonal, precision = self.factor.system.diagonal, self.factor.precision
         variances = self.penalty.floored(self.variances, diagonal)
         shares = self.penalty.shares(self.variances, diagonal)
-        parts = shares * self.coefficients
-        pulls = parts * precision
 
         # Everything here is multiplied by the variances, and divided by them at the end.
         by_column = self.integrated.edf - precision * self.coefficients**2 / self.scale
-        gradient = shares @ by_column
         drift = self.through_weights()
         if drift is not None:
-            gradient += pulls @ self.factor.solve(drift)
+            by_column += precision * self.coefficients * self.factor.solve(drift)
+        shares = shares * self._movable(shares @ by_column)
+        gradient = shares @ by_column
+        parts = shares * self.coefficients
+        pulls = parts * precision
         roughness = pulls @ self.coefficients / self.scale
         coupling = self.integrated.coupling(shares)
         hessian = (
@@ -82,6 +83,12 @@ class Mode:
             edf,
             np.where(informed, np.minimum(reach, 10 * variances + 1e6 * detectable), detectable),
         )
+
+    def _movable(self, gradient: np.ndarray) -> np.ndarray:
+        """Which columns each variance can move. Under te(), two zeros must rise together."""
+        holds = (self.penalty.weights > 0) & (self.variances == 0)[:, None]
+        pinned = (holds.sum(axis=0) > 1) & holds[gradient >= 0].any(axis=0)
+        return ~(holds & pinned)
 
     def scans(self, held: np.ndarray) -> dict[int, Scan]:
         """A scan of each free variance, but for those of te(), whose penalties overlap."""
@@ -208,7 +215,7 @@ def fit_reml(
         coefficients=mode.coefficients,
         scale=mode.scale,
         dof=float(mode.dof),
-        criterion=float(mode.criterion),
+        criterion=float(mode.criterion - search.left),
         steps=search.steps,
         converged=search.converged,
     ).reusing(mode.factor)

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from stvcm.design.blas import mirrored
 from stvcm.design.products import Blocks
 
 _PROBE_WORK = 1e9  # products of order size^2 that estimating the coupling may spend
@@ -94,13 +95,7 @@ def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
 def symmetric_inverse(lower: np.ndarray) -> np.ndarray:
     """The whole inverse, from a lower Cholesky factor."""
-    return _mirrored(lapack.dpotri(lower, lower=True)[0])
-
-
-def _mirrored(triangle: np.ndarray) -> np.ndarray:
-    whole = np.add(triangle, triangle.T, order="C")
-    np.fill_diagonal(whole, np.diag(triangle))
-    return whole
+    return mirrored(lapack.dpotri(lower, lower=True)[0])
 
 
 class DenseSystem(System):
@@ -134,7 +129,7 @@ class DenseFactor(Factor):
         return lapack.dpotri(self.lower, lower=True)[0].T
 
     def inverse(self) -> np.ndarray:
-        return _mirrored(self._triangle)
+        return mirrored(self._triangle)
 
     @cached_property
     def edf(self) -> np.ndarray:

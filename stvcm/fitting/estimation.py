@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stvcm.design.blas import one_thread_pool
 from stvcm.design.effects import Effects
 from stvcm.design.matrices import explicit_matrices
 from stvcm.design.products import CrossProducts
@@ -27,6 +28,7 @@ from stvcm.runtime import Progress
 _MOST_MIXEDLM_COLUMNS = 1000
 
 
+@one_thread_pool()
 def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit:
     design = prepared.observations.design
     with Progress(None, "Fitting", progress) as bar:

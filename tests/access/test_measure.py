@@ -192,19 +192,19 @@ def one_way_east():
         (
             "incomplete site",
             lambda: {"sites": shops(y=[np.nan, 1, 1, 1, 1])},
-            "Sites 'a' lack coordinates",
+            "Sites labelled 'a' lack coordinates",
             [],
         ),
         (
             "no provider",
             lambda: {"sites": shops(provider=[None, *"pppp"]), "provider": "provider"},
-            "Sites 'a' have no provider",
+            "Sites labelled 'a' have no provider",
             [],
         ),
         (
             "site beyond snap limit",
             lambda: {"sites": shops(y=[1, 1, 9, 1, 1])},
-            "Sites 'c' are further from a street than max_snap=6",
+            "Sites labelled 'c' are further from a street than max_snap=6",
             [],
         ),
         (
@@ -249,7 +249,7 @@ def test_a_community_partly_beyond_the_limit_is_averaged_over_the_rest():
 
 def test_a_site_over_the_border_shortens_travel_but_leaves_the_rate():
     inside = measure(sites=shops()[:4], bandwidth=2)
-    with pytest.warns(ModelWarning, match="Sites 'e' lie outside every community"):
+    with pytest.warns(ModelWarning, match="Sites labelled 'e' lie outside every community"):
         result = measure(sites=shops(y=[0.5, 1.0, 1.8, 1.2, 2.5]), bandwidth=2, missing="raise")
     assert_allclose(result.locations["service_rate"], inside.locations["service_rate"])
     assert result.table["travel_cost"][5] < inside.table["travel_cost"][5]
@@ -258,7 +258,7 @@ def test_a_site_over_the_border_shortens_travel_but_leaves_the_rate():
 def test_a_site_that_nobody_can_reach_is_named():
     with pytest.warns(ModelWarning, match="unconnected"):
         network = Network.from_lines({"wkt": [*STREET["wkt"], "LINESTRING (1 9, 2 9)"]})
-    with pytest.warns(ModelWarning, match="Sites 'c' cannot be reached"):
+    with pytest.warns(ModelWarning, match="Sites labelled 'c' cannot be reached"):
         measure(sites=shops(y=[1, 1, 9, 1, 1]), network=network, population=None)
 
 
@@ -370,10 +370,10 @@ def test_maps_colour_each_community_by_its_value():
     expected = plt.get_cmap("viridis")((values - values.min()) / np.ptp(values))
     for polygons in (None, towns()):
         figure, ax = plt.subplots()
-        assert result.plot("access", t=2001, provider="q", polygons=polygons, ax=ax) is figure
+        assert result.plot("access", times=2001, provider="q", polygons=polygons, ax=ax) is figure
         assert_allclose(ax.collections[0].get_facecolor(), expected)
     with pytest.raises(ValueError, match="The times are 2000, 2001"):
-        result.plot(t=1990)
+        result.plot(times=1990)
     plt.close("all")
 
 

@@ -8,13 +8,14 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import stvcm
 from stvcm.datasets import load_carolinas, simulate_panel
 from stvcm.design import columns, design
 from stvcm.design.columns import Columns
 from stvcm.design.kronecker import PanelColumns
-from stvcm.engine import laplace, newton
+from stvcm.engine import laplace, newton, problem
 from stvcm.engine.reml import GaussianMode, fit_reml
 
 SMOOTHS = "(s(t, k=4) + s(x, y, k=7) + ti(t, x, y))"
@@ -184,3 +185,31 @@ def test_cross_products_add_over_rows(data):
     assert total.nobs == whole.nobs
     assert_allclose(total.rhs, whole.rhs, atol=1e-9)
     assert_allclose(total.gram.cross, whole.gram.cross, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("right", [f"income * {SMOOTHS}", "te(t, x, y, d=c(1, 2), k=c(3, 5))"])
+def test_sparse_binary_data_converge(right, seed):
+    data = simulate_panel(25, 6, seed=seed)
+    data["yes"] = np.random.default_rng(seed).logistic(size=len(data)) < data["access"] / 3
+    fit = stvcm.fit(f"yes ~ {right}", data, family="binomial")
+    assert fit.converged
+    assert fit._record.solution.steps < 30
+
+
+def test_the_quick_search_for_rho_is_a_few_hundredths_of_an_error_off(monkeypatch):
+    data = simulate_panel(150, 8)
+    data["access"] += np.random.default_rng(0).normal(size=(150, 8)).cumsum(axis=1).ravel()
+    arguments = f"access ~ income * {SMOOTHS} + (1 | tract)", data
+    careful = stvcm.fit(*arguments, ar1=("tract", "t"))
+    monkeypatch.setattr(problem, "_MANY_COLUMNS", 10)
+    quick = stvcm.fit(*arguments, ar1=("tract", "t"))
+    assert quick.converged
+    assert quick.llf == pytest.approx(careful.llf, abs=0.1**2 / 2)
+
+
+def test_a_fit_restores_the_users_thread_settings(data):
+    with threadpool_limits(2):
+        before = threadpool_info()
+        stvcm.fit("access ~ s(t, k=4)", data)
+        assert threadpool_info() == before

@@ -1,12 +1,13 @@
 """A saved or pickled fit gives the same numbers, now and in later releases."""
 
+import json
 import pickle
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from fit_cases import DATA, FITS
+from fit_cases import DATA, FITS, numbers
 from numpy.testing import assert_allclose
 
 import stvcm
@@ -16,10 +17,10 @@ NUMBERS = "print(fit.summary(), fit.get_prediction(), fit.band('Intercept').tabl
 
 @pytest.mark.parametrize("name", FITS)
 def test_released_files_open(name):
-    saved, fresh = stvcm.load(Path(__file__).parents[1] / f"saved/{name}-v1.stvcm"), FITS[name]()
-    assert_allclose(saved.get_prediction(DATA), fresh.get_prediction(DATA), atol=1e-5)
-    assert_allclose(saved.smooth_table()["edf"], fresh.smooth_table()["edf"], atol=1e-4)
-    assert_allclose(saved.resid, fresh.resid, atol=1e-5)
+    path = Path(__file__).parents[1] / f"saved/{name}-v1.stvcm"
+    saved, expected = stvcm.load(path), json.loads(path.with_suffix(".json").read_text())
+    for key, values in numbers(saved).items():
+        assert_allclose(values, expected[key], atol=1e-7)
     assert saved.formula[:20] in str(saved.summary())
 
 
