@@ -57,7 +57,7 @@ def overall_tests():
     rows = []
     for name, trials in OVERALL_TRIALS.items():
         fits = (null_fit(name, seed, None) for seed in range(trials))
-        tests = [local.heterogeneity_test(n_sim=1, seed=i) for i, local in enumerate(fits)]
+        tests = [local.homogeneity_test(n_sim=1, seed=i) for i, local in enumerate(fits)]
         observed = np.array([test.statistic for test in tests])
         pooled = np.concatenate([test.null_distribution for test in tests])
         size = rate(observed > np.quantile(pooled, 0.95))

@@ -64,7 +64,7 @@ print(centre.diagnostics[["gamma", "gamma_se", "lr", "status"]].round(2))
 # The critical value is far above the 3.84 of a single test. (Use more replicates for a report.)
 
 # %%
-print(local.heterogeneity_test(n_sim=99))
+print(local.homogeneity_test(n_sim=99))
 
 # %% [markdown]
 # ## Air conditioning in Baltimore
@@ -76,7 +76,7 @@ print(local.heterogeneity_test(n_sim=99))
 houses = load_baltimore()
 cooled = stvcm.fit_local("ac ~ price + age", houses, coords=("x", "y"))
 print(cooled.summary())
-print(cooled.heterogeneity_test(n_sim=99))
+print(cooled.homogeneity_test(n_sim=99))
 
 # %%
 cooled.plot(["price", "age"]).suptitle("Air conditioning, Baltimore")

@@ -172,6 +172,10 @@ class BayesFit(Saveable):
         """The draws as ArviZ's InferenceData. The log-likelihood takes draws x rows numbers."""
         return report.inference_data(self, log_likelihood)
 
+    def plot(self, *, ax: Any = None) -> Figure:
+        """An overview: every coefficient by time, as from `plot_times`."""
+        return self.plot_times(ax=ax)
+
     def plot_densities(self, *, ax: Any = None) -> Figure:
         """The distribution of each spatial effect across areas (the paper's Figure 2)."""
         return plots.densities(self, ax)

@@ -20,8 +20,8 @@ _MOST_DRAWS = 200  # for one replicate that is not separated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HeterogeneityTest(Saveable):
-    """The result of `LocalFit.heterogeneity_test`.
+class HomogeneityTest(Saveable):
+    """The result of `LocalFit.homogeneity_test`.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class HeterogeneityTest(Saveable):
 
     def __repr__(self) -> str:
         return (
-            f"HeterogeneityTest(statistic={self.statistic:.2f}, pvalue={self.pvalue:.3g}, "
+            f"HomogeneityTest(statistic={self.statistic:.2f}, pvalue={self.pvalue:.3g}, "
             f"critical_value={self.critical_value:.2f}, n_sim={self.n_sim})"
         )
 
@@ -109,7 +109,7 @@ def bootstrap_test(
     seed: int | None,
     executor: Executor | None,
     progress: bool | None,
-) -> HeterogeneityTest:
+) -> HomogeneityTest:
     """Compare the observed largest ratio with those of `n_sim` replicates."""
     seeds = [stream for _, stream in seeded_batches(n_sim, 1, seed)]
     ratios = run_tasks(
@@ -125,4 +125,4 @@ def bootstrap_test(
     if rank > n_sim:
         warn(f"With n_sim={n_sim} the test can never reject at level={level}. Raise n_sim.")
     critical = float(np.append(np.sort(simulated), np.inf)[max(rank, 1) - 1])
-    return HeterogeneityTest(statistic, pvalue, critical, level, simulated)
+    return HomogeneityTest(statistic, pvalue, critical, level, simulated)

@@ -58,7 +58,7 @@ def fit_local(
     coords
         The two coordinate columns. A GeoDataFrame's geometry is used if they are not given.
     family
-        ``"probit"``, ``"logit"`` or ``"gaussian"``.
+        ``"probit"``, ``"logit"`` (also called ``"binomial"``) or ``"gaussian"``.
     at
         The focal points: a table with the coordinates, or pairs of numbers. By default, the
         observations.
@@ -88,7 +88,8 @@ def fit_local(
     >>> local.params.shape
     (324, 3)
     """
-    check_choice("family", family, FAMILIES)
+    check_choice("family", family, (*FAMILIES, "binomial"))
+    family = "logit" if family == "binomial" else family  # as in stvcm.fit
     if gamma is not None:
         if isinstance(gamma, bool) or not isinstance(gamma, Real) or not np.isfinite(gamma):
             raise ValueError(f"gamma={gamma!r} must be one finite number, or None to estimate it.")

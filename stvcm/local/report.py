@@ -87,7 +87,7 @@ def summarise(fit: LocalFit, level: float) -> Summary:
     notes = [
         *cautions(diagnostics, fit._gamma),
         f"Gamma is per {unit}. Where it is positive, far rows count less; where negative, more.",
-        "The local tests are strongly dependent: heterogeneity_test() gives one overall p-value.",
+        "The local tests are strongly dependent: homogeneity_test() gives one overall p-value.",
         f"P-values use lr / {tails:.2f}, to allow for heavy tails." if tails > 1 else "",
         projection.note(),
         fit._mask.note(),

@@ -15,7 +15,7 @@ from stvcm.design.parametric import Parametric
 from stvcm.errors import DataError, check_choice, check_level, warn
 from stvcm.inputs.tables import RowMask, as_frame
 from stvcm.local import report
-from stvcm.local.bootstrap import HeterogeneityTest, NullModel, bootstrap_test
+from stvcm.local.bootstrap import HomogeneityTest, NullModel, bootstrap_test
 from stvcm.local.constant import GlobalFit, two_sided_pvalues
 from stvcm.local.effects import average_effects
 from stvcm.local.estimates import CONVERGED, STATUSES, Estimates, estimate
@@ -49,7 +49,7 @@ class LocalFit(Saveable):
     ['price', 'age']
     >>> bool(local.predict(houses.head()).between(0, 1).all())
     True
-    >>> local.heterogeneity_test(n_sim=19).n_sim
+    >>> local.homogeneity_test(n_sim=19).n_sim
     19
     """
 
@@ -219,7 +219,7 @@ class LocalFit(Saveable):
             beta[fresh], status[fresh] = found.beta, found.status
         return beta, status
 
-    def heterogeneity_test(
+    def homogeneity_test(
         self,
         *,
         n_sim: int = 199,
@@ -227,7 +227,7 @@ class LocalFit(Saveable):
         seed: int | None = 0,
         executor: Executor | None = None,
         progress: bool | None = None,
-    ) -> HeterogeneityTest:
+    ) -> HomogeneityTest:
         """Test "no heterogeneity anywhere" by the largest likelihood ratio of the focal points.
 
         Outcomes are simulated from the global model, and every focal point is fitted to each.

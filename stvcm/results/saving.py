@@ -50,7 +50,7 @@ ALLOWED_CLASSES: dict[str, str] = {
     "LocalEstimates": "stvcm.local.estimates:Estimates",
     "LocalFit": "stvcm.local.result:LocalFit",
     "LocalGlobalFit": "stvcm.local.constant:GlobalFit",
-    "LocalHeterogeneityTest": "stvcm.local.bootstrap:HeterogeneityTest",
+    "LocalHomogeneityTest": "stvcm.local.bootstrap:HomogeneityTest",
     "LocalPlaces": "stvcm.local.places:Places",
     "Margin": "stvcm.basis.margin:Margin",
     "MarginSpec": "stvcm.formula.terms:MarginSpec",

@@ -213,3 +213,11 @@ def test_a_fit_restores_the_users_thread_settings(data):
         before = threadpool_info()
         stvcm.fit("access ~ s(t, k=4)", data)
         assert threadpool_info() == before
+
+
+def test_a_linear_model_has_the_tests_and_intervals_of_least_squares(data):
+    ours = stvcm.fit("access ~ income + black", data, weights="w")
+    theirs = smf.wls("access ~ income + black", data, weights=data["w"]).fit()
+    assert_allclose(ours.conf_int(0.9), theirs.conf_int(0.1))
+    assert_allclose([ours.tvalues, ours.pvalues], [theirs.tvalues, theirs.pvalues], rtol=1e-6)
+    assert_allclose(ours.get_prediction()["lower"], theirs.get_prediction().conf_int()[:, 0])

@@ -68,7 +68,7 @@ def test_tables_are_copies(local):
 
 def test_overall_test_finds_strong_heterogeneity():
     local = fit(simulate_land_use(36), at=CELLS[::40])
-    test = local.heterogeneity_test(n_sim=19)
+    test = local.homogeneity_test(n_sim=19)
     assert test.statistic == local.diagnostics["lr"].max() > test.critical_value
     assert test.pvalue == 0.05 and test.critical_value == test.null_distribution.max()
 
@@ -79,13 +79,13 @@ def test_null_distribution_at_one_point_is_chi_square(family):
     cells = simulate_land_use(gamma=0)
     if family == "gaussian":
         cells["changed"] = rng.normal(size=len(cells))
-    test = fit(cells, at=(0.3, 0.3), family=family).heterogeneity_test(n_sim=60)
+    test = fit(cells, at=(0.3, 0.3), family=family).homogeneity_test(n_sim=60)
     assert stats.kstest(test.null_distribution, stats.chi2(1).cdf).pvalue > 0.001
 
 
 def test_overall_test_with_gamma_zero_and_too_few_replicates():
     with pytest.warns(ModelWarning, match="never reject"):
-        test = fit(at=CELLS[:3], gamma=0).heterogeneity_test(n_sim=5)
+        test = fit(at=CELLS[:3], gamma=0).homogeneity_test(n_sim=5)
     assert test.pvalue == 1 and test.critical_value == np.inf
 
 
@@ -93,10 +93,10 @@ def test_workers_and_task_size_change_nothing(local, monkeypatch, capsys):
     monkeypatch.setattr(estimates, "_TASK_POINTS", 100)
     with ThreadPoolExecutor(2) as pool:
         shared = fit(executor=pool, progress=True)
-        test = shared.heterogeneity_test(n_sim=4, level=0.5, executor=pool)
+        test = shared.homogeneity_test(n_sim=4, level=0.5, executor=pool)
     assert "4/4" in capsys.readouterr().err
     assert_allclose(shared.params, local.params, atol=1e-9)
-    alone = local.heterogeneity_test(n_sim=4, level=0.5)
+    alone = local.homogeneity_test(n_sim=4, level=0.5)
     assert_allclose(test.null_distribution, alone.null_distribution)
 
 
@@ -123,7 +123,7 @@ def test_saving_and_pickling(local, tmp_path):
     for copy in (load(tmp_path / "fit.stvcm"), pickle.loads(pickle.dumps(local))):
         assert copy.summary().as_html() == local.summary().as_html()
         assert_array_equal(copy.predict(new), local.predict(new))
-    test = local.heterogeneity_test(n_sim=1, level=0.5)
+    test = local.homogeneity_test(n_sim=1, level=0.5)
     test.save(tmp_path / "test.stvcm")
     assert repr(load(tmp_path / "test.stvcm")) == repr(test)
 

@@ -12,7 +12,7 @@ from stvcm.design.design import Side
 from stvcm.errors import listing
 from stvcm.results.fit.record import Record
 from stvcm.results.fit.serial import serial_caution
-from stvcm.results.fit.tables import group_table, parametric_table
+from stvcm.results.fit.tables import group_table, with_intervals
 from stvcm.results.fit.targets import terms_of, varying
 from stvcm.results.summary import Facts, Notes, Summary, Table
 
@@ -33,7 +33,7 @@ def summarise(record: Record, terms: pd.DataFrame, aic: float) -> Summary:
             Facts("How the formula was read", _reading(record), listed=True),
             Table(
                 "Parametric coefficients (a varying one's average), with 95% intervals",
-                _coefficients(record),
+                with_intervals(record, 0.95),
             ),
             Table("Smooth terms", terms[~random]),
             Table("Random effects", _random_effects(record, terms[random])),
@@ -42,14 +42,6 @@ def summarise(record: Record, terms: pd.DataFrame, aic: float) -> Summary:
             Notes("Warnings", [caution for caution in cautions if caution]),
         ],
     )
-
-
-def _coefficients(record: Record) -> pd.DataFrame:
-    from scipy.special import ndtri, stdtrit
-
-    table, dof = parametric_table(record), record.solution.residual_dof
-    margin = table["se"] * (stdtrit(dof, 0.975) if np.isfinite(dof) else ndtri(0.975))
-    return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
 
 def _random_effects(record: Record, terms: pd.DataFrame) -> pd.DataFrame:

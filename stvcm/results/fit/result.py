@@ -60,6 +60,11 @@ class Fit(Inference, Saveable):
         return tables.parametric_table(self._record)["se"].rename(None)
 
     @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of `params`."""
         return tables.parametric_table(self._record)["pvalue"].rename(None)
@@ -131,6 +136,18 @@ class Fit(Inference, Saveable):
         Print it, show it in a notebook, or call its ``as_latex()``.
         """
         return summarise(self._record, self._terms, self.aic)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Lower and upper confidence limits for `params`.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.conf_int().shape
+        (2, 2)
+        """
+        return tables.with_intervals(self._record, level)[["lower", "upper"]]
 
     def smooth_table(self) -> pd.DataFrame:
         """By term label: edf, variance, and a test that the whole term is zero (Wood 2013).

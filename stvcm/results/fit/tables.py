@@ -9,6 +9,7 @@ import pandas as pd
 
 from stvcm.design.effects import Effect
 from stvcm.engine.solution import Solution
+from stvcm.errors import check_level
 from stvcm.inference.wald import shrunk_term_test, smooth_test, tail
 from stvcm.results.fit.record import Record
 from stvcm.results.fit.targets import View, constant_part, varying
@@ -30,6 +31,16 @@ def parametric_table(record: Record, view: View = View()) -> pd.DataFrame:  # no
         {"estimate": estimate, "se": se, "statistic": statistic, "pvalue": pvalues},
         list(design.parametric.names),
     )
+
+
+def with_intervals(record: Record, level: float) -> pd.DataFrame:
+    """The parametric table, with confidence limits."""
+    from scipy.special import stdtrit
+
+    check_level(level)
+    table = parametric_table(record)
+    margin = table["se"] * stdtrit(min(record.solution.residual_dof, 1e9), (1 + level) / 2)
+    return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
 
 def term_table(record: Record) -> pd.DataFrame:
