@@ -98,7 +98,7 @@ class Mode:
         edf = self.integrated.edf / system.room
         roughness = self.factor.precision * self.coefficients**2 / self.scale / system.room
         shared = np.count_nonzero(penalty.weights, axis=0) > 1
-        columns = {int(a): penalty.columns_of((a,)) for a in np.flatnonzero(~held)}
+        columns = {a: penalty.columns_of((a,)) for a in np.flatnonzero(~held).tolist()}
         return {
             a: scan_variance(variances[a], detectable[a], edf[own], roughness[own])
             for a, own in columns.items()

@@ -91,7 +91,7 @@ def default_points(domain: Domain, alone: bool) -> np.ndarray:
         return np.arange(len(domain.graph.labels), dtype=float)[:, None]
     if domain.spatial or (not alone and len(domain.points) <= _MOST_TIMES):
         return domain.points
-    even = np.linspace(*domain.points[[0, -1]], _CURVE_POINTS if alone else _MOST_TIMES)
+    even = np.linspace(domain.points[0], domain.points[-1], _CURVE_POINTS if alone else _MOST_TIMES)
     return np.unique(np.rint(even), axis=0) if domain.axes[0].kind == "period" else even
 
 
