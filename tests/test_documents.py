@@ -53,5 +53,5 @@ def test_page(path):
 
 @pytest.mark.parametrize("name", MODULES)
 def test_docstrings(name):
-    outcome = doctest.testmod(importlib.import_module(name))
+    outcome = doctest.testmod(importlib.import_module(name), extraglobs={"__name__": "__main__"})
     assert outcome.attempted and not outcome.failed

@@ -74,7 +74,7 @@ def test_exact_linear_fit_is_refused():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"family": "binomial"}, ValueError, "probit"),
+        ({"family": "poisson"}, ValueError, "probit"),
         ({"gamma": np.nan}, ValueError, "finite number"),
         ({"gamma": 1e300}, ValueError, "per squared unit"),
         ({"gamma": "auto"}, ValueError, "finite number"),
