@@ -144,3 +144,7 @@ def test_the_callers_functions_are_found():
 
     local = fit_local("changed ~ distance + percent(vacant)", CELLS, coords=("x", "y"), at=SPOTS)
     assert_allclose(local.tvalues, fit().tvalues, rtol=1e-6)
+
+
+def test_binomial_means_logit_as_it_does_in_fit():
+    assert_allclose(fit(family="binomial").params, fit(family="logit").params)

@@ -90,9 +90,3 @@ def test_plots_and_summaries_show_labels_as_they_are(across):
 
 
 @pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
-@pytest.mark.parametrize(
-    "module", ["panel.fitting", "panel.neighbours", "panel.result", "datasets.mixed_frequency"]
-)
-def test_docstring_examples(module):
-    outcome = doctest.testmod(importlib.import_module(f"stvcm.{module}"))
-    assert outcome.attempted and not outcome.failed

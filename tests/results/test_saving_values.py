@@ -94,7 +94,7 @@ COLUMNS = {
 def assert_column_returns(again, column):
     frame = column.to_frame("values").set_axis(pd.Index(column, dtype=column.dtype, name="key"))
     pd.testing.assert_frame_equal(again(frame), frame, check_exact=True, check_index_type=True)
-    pd.testing.assert_frame_equal(again(frame[:0]), frame[:0])
+    pd.testing.assert_frame_equal(again(frame.head(0)), frame.head(0))
     pd.testing.assert_series_equal(again(column), column, check_exact=True)
 
 

@@ -15,7 +15,6 @@ from stvcm.inputs.columns import UNSEEN
 from stvcm.inputs.tables import find_complete, is_partitioned, require_columns
 from stvcm.results.fit.grids import warn_if_outside
 from stvcm.results.fit.record import Record
-from stvcm.runtime import require
 
 _COLUMNS = ["mean", "se", "lower", "upper"]
 
@@ -57,15 +56,10 @@ def _predict_lazily(record: Record, data: Any, level: float | None) -> Any:
     require_columns(
         pd.DataFrame(columns=[str(c).strip() for c in data.columns]), needed, table="new"
     )
-    # The workers need the model but not its rows, and Dask must not take it apart.
+    # The workers need the model but not its rows.
     task = partial(_predict_partition, replace(record, frame=None, mask=None), level)
-    shared = require("dask", "dask").delayed(task, traverse=False)
     meta = (None, float) if level is None else dict.fromkeys(_COLUMNS, float)
-    return data.map_partitions(_apply, shared, meta=meta)
-
-
-def _apply(frame: pd.DataFrame, task: Any) -> Any:
-    return task(frame)
+    return data.map_partitions(task, meta=meta)
 
 
 def _predict_partition(record: Record, level: float | None, frame: pd.DataFrame) -> Any:
