@@ -1,8 +1,6 @@
 """Summaries, plots, immutability and saving."""
 
 import dataclasses
-import doctest
-import importlib
 import pickle
 from pathlib import Path
 
@@ -87,6 +85,3 @@ def test_plots_and_summaries_show_labels_as_they_are(across):
     assert_allclose(axes[1].lines[-1].get_ydata(), found.band().table["estimate"])
     assert str(test.standouts[0]) in str(test.summary())
     assert "<$" not in test.summary().as_html()
-
-
-@pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
