@@ -1,6 +1,6 @@
 """Whether fit_bayes samples the right posterior and selects the right effects. Needs no R.
 
-python benchmarks/bayes_calibration.py [joint] [jags] [simulation] [vague]
+python benchmarks/bayes_calibration.py [joint] [jags] [simulation] [vague] [uncentred]
 """
 
 import sys
@@ -58,8 +58,10 @@ def jags():
     show_z("Against JAGS", {model: z_against_jags(fit) for model, fit in fits.items()})
 
 
-def fit(seed, **options):
+def fit(seed, scaled=False, **options):
     data, edges = stvcm.datasets.simulate_counts(seed=seed)
+    if scaled:
+        data[COVARIATES] /= data[COVARIATES].std()
     formula = "cases ~ " + " + ".join(COVARIATES)
     columns = {"area": "county", "time": "year", "expected": "expected"}
     return stvcm.fit_bayes(formula, data, adjacency=edges, seed=seed, **columns, **options)
@@ -95,6 +97,14 @@ def show_selection(title, verdicts):
 def vague():
     verdicts = [judge(fit(seed, priors="paper", tune=500, draws=1000), seed) for seed in SEEDS]
     show_selection("The paper's priors", verdicts)
+
+
+def uncentred():
+    """The default priors on covariates that are scaled but keep their zero."""
+    options = {"priors": stvcm.BayesPriors(standardize=False), "tune": 700, "draws": 1500}
+    found = pd.DataFrame([judge(fit(seed, scaled=True, **options), seed) for seed in SEEDS])
+    row = [found["right"].sum(), found["gap"].max(), (found["gap"] > 0.1).sum()]
+    show("Without centring", ["All scenarios right, of 10", "Largest gap", "Gaps over 0.1"], [row])
 
 
 def run_longer(first):
@@ -147,6 +157,6 @@ def simulation():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stvcm.ModelWarning)  # convergence is counted in Table 1
-    parts = {"joint": joint, "jags": jags, "simulation": simulation, "vague": vague}
+    parts = {part.__name__: part for part in (joint, jags, simulation, vague, uncentred)}
     for name in sys.argv[1:] or parts:
         parts[name]()
