@@ -113,6 +113,11 @@ class Design:
             *(variable.source for variable in variables),
         ]
 
+    @property
+    def columns(self) -> list[str]:
+        """The columns of a table that a prediction reads."""
+        return [column for source in self.sources for column in source.columns]
+
     def groups(self, frame: pd.DataFrame) -> np.ndarray:
         if self.group is None:
             return np.zeros(len(frame), dtype=np.intp)

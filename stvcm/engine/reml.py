@@ -156,7 +156,9 @@ def search_variances(
         search = minimise(evaluate, _leap(evaluate, start, held), *limits)
     else:
         search = minimise(evaluate, evaluate(start), *limits)
-    for _ in range(np.count_nonzero(~held) * (tolerance < 1)):
+    if tolerance >= 1:  # a rough fit, for starting values, need not look for a better optimum
+        return search
+    for _ in range(np.count_nonzero(~held)):
         mode = search.trial
         rivals = ({a: scan.best} for a, scan in mode.scans(held).items() if scan.rival)
         better = next(filter(None, (_if_lower(evaluate, mode, move) for move in rivals)), None)

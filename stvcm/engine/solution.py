@@ -66,6 +66,12 @@ class Solution:
         """Degrees of freedom for t and F references."""
         return max(self.products.nobs - self.edf.sum(), 1.0) if np.isfinite(self.dof) else np.inf
 
+    def t_quantile(self, level: float) -> float:
+        """How many standard errors a pointwise interval reaches on either side."""
+        from scipy.special import stdtrit
+
+        return float(stdtrit(min(self.residual_dof, 1e9), (1 + level) / 2))
+
     def covariance(self, contrasts: np.ndarray) -> np.ndarray:
         """The posterior covariance of contrasts' b, for contrasts of shape (columns, q)."""
         covariance = self.scale * contrasts.T @ self.factor.solve(contrasts)

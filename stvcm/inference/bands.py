@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stvcm.design.blas import mirrored
 from stvcm.design.columns import chunks
 from stvcm.engine.solution import Solution
 from stvcm.engine.system import cholesky
@@ -54,8 +55,6 @@ def simultaneous_limits(
     `basis` gives some of the grid's rows (by q columns), and each contrast is (coefficients, q).
     The variance of each term in `mixed` is integrated out.
     """
-    from scipy.special import stdtrit
-
     check_draws(n_sim)
     if n_sim * (1 - level) / (len(contrasts) if bonferroni else 1) < 5:
         raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}: raise it.")
@@ -87,7 +86,7 @@ def simultaneous_limits(
         critical = np.quantile(largest, 1 - (1 - level) / len(contrasts), axis=1)
     else:
         critical = np.full(len(contrasts), np.quantile(largest.max(axis=0), level))
-    pointwise = float(stdtrit(min(dof, 1e9), (1 + level) / 2))
+    pointwise = solution.t_quantile(level)
     return Limits(se, np.maximum(critical, pointwise), pointwise)
 
 
@@ -171,7 +170,7 @@ def _joint_covariance(
         for b in order[position + 1 :]:
             block = readers[b].T @ moved[spectra[b].columns]
             joint[spans[b], spans[a]], joint[spans[a], spans[b]] = block, block.T
-    return np.tril(joint) + np.tril(joint, -1).T
+    return mirrored(np.tril(joint))
 
 
 def _variance_posterior(

@@ -35,7 +35,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
             f"{name} is empty: it has {len(frame):,} rows and {frame.shape[1]:,} columns."
         )
     _check_reading(frame, name)
-    headers = [_MARK.sub("", c).strip() if isinstance(c, str) else c for c in frame.columns]
+    headers = clean_headers(frame.columns)
     repeated = pd.Index(headers).duplicated()
     if repeated.any():
         raise DataError(
@@ -46,6 +46,11 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
         frame = frame.copy(deep=False)
         frame.columns = headers
     return frame
+
+
+def clean_headers(headers: Iterable[Any]) -> list[Any]:
+    """Without padding or a byte-order mark."""
+    return [_MARK.sub("", c).strip() if isinstance(c, str) else c for c in headers]
 
 
 def is_partitioned(data: Any) -> bool:
@@ -196,7 +201,11 @@ class RowMask:
 
     def note(self) -> str:
         """A sentence for a summary; empty if every row is used."""
-        return f"Dropped {_tally(len(self.keep), self.dropped, self.counts)}." * bool(self.dropped)
+        return _dropped_note(len(self.keep), self.dropped, self.counts)
+
+
+def _dropped_note(rows: int, dropped: int, counts: Mapping[str, int]) -> str:
+    return f"Dropped {_tally(rows, dropped, counts)}." if dropped else ""
 
 
 def _tally(rows: int, dropped: int, counts: Mapping[str, int]) -> str:
@@ -247,5 +256,5 @@ def report_missing(
         raise DataError(
             f"Found {tally}{where}. Fill them in, or pass missing='drop' to leave those rows out."
         )
-    warn(note := f"Dropped {tally}.")
+    warn(note := _dropped_note(rows, rows - complete, counts))
     return note

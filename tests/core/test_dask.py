@@ -143,3 +143,9 @@ def test_on_a_cluster_with_a_worker_in_another_process(data):
             split = stvcm.fit(formula, table)
             assert_allclose(split.predict(table).compute(), whole.fittedvalues, atol=1e-8)
     assert_same(split, whole, data)
+
+
+def test_prediction_reads_headers_as_fitting_does(data):
+    table = dd.from_pandas(data.rename(columns={"t": "\ufefft"}), npartitions=2)
+    fit = stvcm.fit("access ~ s(t, k=4)", table)
+    assert_allclose(fit.predict(table).compute(), fit.predict(data))

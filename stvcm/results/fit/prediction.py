@@ -12,7 +12,7 @@ import pandas as pd
 from stvcm.design.products import Blocks
 from stvcm.errors import check_level, listing, warn
 from stvcm.inputs.columns import UNSEEN
-from stvcm.inputs.tables import find_complete, is_partitioned, require_columns
+from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
 from stvcm.results.fit.grids import warn_if_outside
 from stvcm.results.fit.record import Record
 
@@ -25,9 +25,9 @@ def predict(record: Record, data: Any, level: float | None) -> Any:
         check_level(level)
     if is_partitioned(data):
         return _predict_lazily(record, data, level)
-    design, family = record.design, record.estimate.family
+    family = record.estimate.family
     frame = record.table() if data is None else record.coordinates.table(data, "new")
-    needed = [c for source in design.sources for c in source.columns]
+    needed = record.design.columns
     require_columns(frame, needed, table="new")
     complete = find_complete(frame, needed).keep
     if data is None and record.mask is not None:
@@ -42,20 +42,16 @@ def predict(record: Record, data: Any, level: float | None) -> Any:
 
     if level is None:
         return pd.Series(mean(eta), frame.index)
-    from scipy.special import stdtrit
-
     se = np.sqrt(np.maximum(variance, 0) * record.solution.scale)
-    reach = se * stdtrit(min(record.solution.residual_dof, 1e9), (1 + level) / 2)
+    reach = se * record.solution.t_quantile(level)
     lower, upper = np.sort([mean(eta - reach), mean(eta + reach)], axis=0)
     columns = (mean(eta), se * np.abs(family.slope(eta)), lower, upper)
     return pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)), frame.index)
 
 
 def _predict_lazily(record: Record, data: Any, level: float | None) -> Any:
-    needed = [c for source in record.design.sources for c in source.columns]
-    require_columns(
-        pd.DataFrame(columns=[str(c).strip() for c in data.columns]), needed, table="new"
-    )
+    headers = pd.DataFrame(columns=clean_headers(data.columns))
+    require_columns(headers, record.design.columns, table="new")
     # The workers need the model but not its rows.
     task = partial(_predict_partition, replace(record, frame=None, mask=None), level)
     meta = (None, float) if level is None else dict.fromkeys(_COLUMNS, float)

@@ -35,11 +35,9 @@ def parametric_table(record: Record, view: View = View()) -> pd.DataFrame:  # no
 
 def with_intervals(record: Record, level: float) -> pd.DataFrame:
     """The parametric table, with confidence limits."""
-    from scipy.special import stdtrit
-
     check_level(level)
     table = parametric_table(record)
-    margin = table["se"] * stdtrit(min(record.solution.residual_dof, 1e9), (1 + level) / 2)
+    margin = table["se"] * record.solution.t_quantile(level)
     return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
 
