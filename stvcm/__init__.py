@@ -6,11 +6,11 @@ from stvcm.basis.protocol import Basis
 from stvcm.bayes import BayesFit, BayesPriors, fit_bayes
 from stvcm.errors import DataError, FormulaError, ModelWarning
 from stvcm.local import LocalFit, fit_local
-from stvcm.model import fit
-from stvcm.panel import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
-from stvcm.results.compare import compare
-from stvcm.results.fit.result import Fit
-from stvcm.results.saving import load
+from stvcm.mixed_frequency import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
+from stvcm.model.fit import fit
+from stvcm.model.result import Fit
+from stvcm.report.compare import compare
+from stvcm.storage.files import load
 
 __all__ = [
     "Accessibility",

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from stvcm.design.expressions import Expression
 from stvcm.errors import DataError, FormulaError
+from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.tables import as_frame
-from stvcm.model import fit
+from stvcm.model.fit import fit
 from stvcm.runtime import require
 
 if not TYPE_CHECKING:

@@ -165,7 +165,7 @@ print(
 )
 
 # %% [markdown]
-# This is one simulated state. `benchmarks/access_calibration.py` repeats the study on many, and
+# This is one simulated state. `benchmarks/access/calibration.py` repeats the study on many, and
 # counts the false findings too.
 #
 # ## Part 2. Real streets and schools

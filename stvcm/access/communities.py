@@ -12,7 +12,7 @@ import pandas as pd
 from stvcm.access import geometry
 from stvcm.access.geometry import shapely
 from stvcm.access.problems import Problems
-from stvcm.access.timeline import Timeline, find_column
+from stvcm.access.timeline import StudyTimes, find_column
 from stvcm.errors import DataError, listing
 from stvcm.inputs.columns import is_missing, numeric
 from stvcm.inputs.tables import require_columns
@@ -51,7 +51,7 @@ class Communities:
 
 def read_communities(
     frame: pd.DataFrame,
-    timeline: Timeline,
+    timeline: StudyTimes,
     *,
     community: str | None,
     population: str | None,
@@ -93,7 +93,7 @@ def read_communities(
 
 
 def _rows_by_time(
-    frame: pd.DataFrame, codes: np.ndarray, labels: pd.Index, time: str | None, timeline: Timeline
+    frame: pd.DataFrame, codes: np.ndarray, labels: pd.Index, time: str | None, timeline: StudyTimes
 ) -> np.ndarray:
     """The row that describes each community at each time."""
     if time is None:

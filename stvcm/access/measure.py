@@ -13,7 +13,7 @@ from stvcm.access.network import Network, check_count
 from stvcm.access.problems import Problems
 from stvcm.access.rates import distance_exponent
 from stvcm.access.result import Accessibility
-from stvcm.access.timeline import TIME_NAMES, Timeline, find_column
+from stvcm.access.timeline import TIME_NAMES, StudyTimes, find_column
 from stvcm.errors import DataError, warn
 from stvcm.inputs.tables import as_frame
 from stvcm.runtime import Progress
@@ -254,7 +254,7 @@ def _read_times(
     time: str | None,
     opened: str | None,
     closed: str | None,
-) -> tuple[Timeline, str | None, dict[str, str | None]]:
+) -> tuple[StudyTimes, str | None, dict[str, str | None]]:
     """The times to measure at, the communities' column of times, and the sites' columns."""
     if time is not None and time not in communities.columns:
         find_column(sites, time, (), "time", "sites")
@@ -272,7 +272,7 @@ def _read_times(
             times = communities[area_time] if area_time else sites[site_time]
         elif any(dating.values()):
             raise DataError("The sites open and close: say when to measure, as in times=[2008].")
-    timeline = Timeline.learn(0 if times is None else times)
+    timeline = StudyTimes.learn(0 if times is None else times)
     if len(timeline.labels) > 1 and not any(dating.values()):
         warn(
             "Every site counts as open at all the times. If that is not so, name the sites' "

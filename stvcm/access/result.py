@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stvcm.access.timeline import Timeline
+from stvcm.access.timeline import StudyTimes
 from stvcm.errors import check_choice, listing, suggestion
 from stvcm.inputs.columns import as_series
-from stvcm.results.figures import panels, plain
-from stvcm.results.maps import draw_areas, draw_map
-from stvcm.results.saving import Saveable
-from stvcm.results.summary import Facts, Notes, Summary, Table
+from stvcm.plotting.figures import panels, plain
+from stvcm.plotting.maps import draw_areas, draw_map
+from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.runtime import require
+from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -191,7 +191,7 @@ class Accessibility(Saveable):
     def _time_positions(self, t: Any) -> list[int]:
         if t is None:
             return sorted({0, len(self._times) - 1})
-        timeline = Timeline.learn(self._times)
+        timeline = StudyTimes.learn(self._times)
         wanted = timeline.encode(as_series(t).rename("t"), "this call")
         positions = pd.Index(timeline.numbers).get_indexer(wanted)
         if (positions < 0).any():

@@ -11,7 +11,7 @@ import pandas as pd
 
 from stvcm.access import geometry
 from stvcm.access.problems import Problems
-from stvcm.access.timeline import Timeline, find_column
+from stvcm.access.timeline import StudyTimes, find_column
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import Levels, is_missing
 from stvcm.inputs.tables import require_columns
@@ -31,7 +31,7 @@ class Sites:
 
 def read_sites(
     frame: pd.DataFrame,
-    timeline: Timeline,
+    timeline: StudyTimes,
     problems: Problems,
     *,
     provider: str | None,
@@ -85,7 +85,7 @@ def read_sites(
 
 def _when_open(
     frame: pd.DataFrame,
-    timeline: Timeline,
+    timeline: StudyTimes,
     time: str | None,
     opened: str | None,
     closed: str | None,

@@ -15,7 +15,7 @@ from stvcm.access.geometry import boundary_segments, shapely
 from stvcm.access.problems import Problems
 from stvcm.access.routes import Routes
 from stvcm.access.sites import Sites
-from stvcm.access.timeline import Timeline
+from stvcm.access.timeline import StudyTimes
 from stvcm.errors import DataError
 
 
@@ -25,7 +25,7 @@ class Study:
 
     communities: Communities
     sites: Sites
-    timeline: Timeline
+    timeline: StudyTimes
     locations: np.ndarray  # (locations, 2)
     owner: np.ndarray  # (locations,) the community of each
     problems: Problems

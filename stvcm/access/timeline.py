@@ -28,7 +28,7 @@ def find_column(
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class StudyTimes:
     """Ascending times, as the user's own labels and as numbers."""
 
     labels: pd.Index
@@ -36,7 +36,7 @@ class Timeline:
     axis: Axis
 
     @classmethod
-    def learn(cls, times: Any) -> Timeline:
+    def learn(cls, times: Any) -> StudyTimes:
         values = as_series(times).dropna()
         if values.empty:
             raise DataError("times is empty. Give at least one, as in times=range(1996, 2009).")

@@ -14,7 +14,7 @@ def _spaced(values: np.ndarray) -> np.ndarray:
 def share_together(values: np.ndarray) -> np.ndarray:
     """For each pair of areas, the share of draws (rows of `values`) in which they are equal."""
     values = _spaced(values)
-    return sum(row[:, None] == row for row in values) / len(values)
+    return np.asarray(sum(row[:, None] == row for row in values)) / len(values)
 
 
 def typical_partition(values: np.ndarray) -> np.ndarray:

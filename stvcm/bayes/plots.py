@@ -9,8 +9,8 @@ import numpy as np
 from stvcm.bayes.draws import own_scale
 from stvcm.bayes.priors import HAS
 from stvcm.errors import check_level, listing
-from stvcm.results.figures import COLORS, panels, plain
-from stvcm.results.maps import draw_areas, draw_map
+from stvcm.plotting.figures import COLORS, panels, plain
+from stvcm.plotting.maps import draw_areas, draw_map
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from stvcm.bayes import checks
 from stvcm.bayes.draws import own_scale
 from stvcm.bayes.priors import MODELS, SCENARIOS, BayesPriors
 from stvcm.errors import DataError, listing, warn
-from stvcm.results.summary import Facts, Notes, Summary, Table
+from stvcm.report.summary import Facts, Notes, Summary, Table
 
 if TYPE_CHECKING:
     from stvcm.bayes.result import BayesFit

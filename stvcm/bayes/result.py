@@ -15,8 +15,8 @@ from stvcm.bayes.counts import Counts
 from stvcm.bayes.draws import Draws, describe, own_scale
 from stvcm.bayes.priors import EFFECTS, HAS, SCENARIOS, BayesPriors, scenario_prior
 from stvcm.errors import check_choice, check_level, listing, suggestion
-from stvcm.results.saving import Saveable
-from stvcm.results.summary import Summary
+from stvcm.report.summary import Summary
+from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.evaluation import date_axis
-from stvcm.design.expressions import Expression
-from stvcm.design.vocabulary import CONTRASTS
 from stvcm.errors import DataError, FormulaError, listing
+from stvcm.formula.expressions.evaluation import date_axis
+from stvcm.formula.expressions.expression import Expression
+from stvcm.formula.expressions.vocabulary import CONTRASTS
 from stvcm.inputs.columns import Levels, is_categorical, numeric
 from stvcm.inputs.times import Axis
 

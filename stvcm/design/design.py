@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 
 from stvcm.basis.margin import Margin
-from stvcm.design.columns import Columns, Piece, chunks, row_product
-from stvcm.design.domains import Domain, distinct_rows
-from stvcm.design.expressions import Expression
+from stvcm.design.domains import Domain
 from stvcm.design.factors import Covariate, Factor, RandomTerm, Variable
-from stvcm.design.kronecker import choose_route
 from stvcm.design.parametric import Parametric
-from stvcm.design.products import Layout
-from stvcm.design.rows import Rows, Run
+from stvcm.design.response import Response
 from stvcm.formula import ParsedFormula
+from stvcm.formula.expressions.expression import Expression
+from stvcm.inputs.columns import distinct_rows
+from stvcm.linalg.columns import Columns, KroneckerBlock, chunks, row_product
+from stvcm.linalg.kronecker import choose_route
+from stvcm.linalg.products import Layout
+from stvcm.linalg.rows import GroupRows, Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class MarginalSmooth:
     """A margin on its domain. Terms that use the same one share it."""
 
     domain: Domain
@@ -42,20 +44,22 @@ class Term:
     label: str
     kind: str
     coefficient: str
-    sides: tuple[Side, ...]  # a side on the design's place comes last
+    marginals: tuple[MarginalSmooth, ...]  # one on the design's place comes last
     start: int
 
     @property
     def span(self) -> slice:
-        return slice(self.start, self.start + int(np.prod([s.margin.width for s in self.sides])))
+        return slice(
+            self.start, self.start + int(np.prod([s.margin.width for s in self.marginals]))
+        )
 
     @property
     def domains(self) -> set[Domain]:
-        return {side.domain for side in self.sides}
+        return {marginal.domain for marginal in self.marginals}
 
     def penalties(self) -> np.ndarray:
         """One diagonal penalty for each of the term's variance components."""
-        precisions = [side.margin.precision for side in self.sides]
+        precisions = [marginal.margin.precision for marginal in self.marginals]
         if self.kind == "s":
             return precisions[0][None]
         if self.kind == "ti":
@@ -70,11 +74,11 @@ class Term:
 class Design:
     """Columns run: parametric, small random factors, then the terms.
 
-    Terms that have a margin on `place` come last, and form one Kronecker piece for each margin.
+    Terms that have a margin on `place` come last, and form one Kronecker block for each margin.
     """
 
     parsed: ParsedFormula
-    response: Expression
+    response: Response
     offsets: tuple[Variable, ...]
     parametric: Parametric
     means: np.ndarray  # taken off the parametric columns, so that large values lose no digits
@@ -139,13 +143,13 @@ class Design:
             places, place = distinct_rows(points[self.place])
         order = np.argsort(group * len(places) + place, kind="stable")
         points = {domain: values[order] for domain, values in points.items()}
-        place, pieces = place[order], self._pieces(frame, order, points, places)
+        place, blocks = place[order], self._blocks(frame, order, points, places)
 
-        runs = []
+        by_group = []
         edges = np.searchsorted(group[order], np.arange(self.layout.groups + 1))
         for g in np.flatnonzero(np.diff(edges)):
             own = slice(edges[g], edges[g + 1])
-            runs.append(Run(int(g), own, _restricted(pieces, place, own)))
+            by_group.append(GroupRows(int(g), own, _restricted(blocks, place, own)))
 
         level, effects = np.zeros(count, dtype=np.intp), np.zeros((count, 0))
         if self.eliminated:
@@ -154,7 +158,7 @@ class Design:
         offset = sum((v.read(frame) for v in self.offsets), np.full(count, self.shift))
         return Rows(
             self.layout,
-            tuple(runs),
+            tuple(by_group),
             order,
             np.maximum(level[order], 0),
             effects[order],
@@ -163,19 +167,23 @@ class Design:
             np.ones(count) if weights is None else weights[order],
         )
 
-    def _pieces(
+    def observed_rows(self, frame: pd.DataFrame) -> Rows:
+        """The same, with the table's own response and weights."""
+        return self.rows(frame, *self.response.read(frame))
+
+    def _blocks(
         self,
         frame: pd.DataFrame,
         order: np.ndarray,
         points: Mapping[Domain, np.ndarray],
         places: np.ndarray,
-    ) -> tuple[Piece, ...]:
-        """Each piece's factors that vary by row, and those that vary by place alone."""
+    ) -> tuple[KroneckerBlock, ...]:
+        """Each block's factors that vary by row, and those that vary by place alone."""
         used = dict.fromkeys(term.coefficient for term in self.terms)
         values = {name: self.covariates[name].read(frame)[order, None] for name in used}
-        by_row: dict[Side, np.ndarray] = {}
+        by_row: dict[MarginalSmooth, np.ndarray] = {}
         # Each entry lists products still to be taken, so that no n by q array is made twice.
-        factors: dict[Side | None, list[list[np.ndarray]]] = {
+        factors: dict[MarginalSmooth | None, list[list[np.ndarray]]] = {
             None: [[(self.parametric.matrix(frame) - self.means)[order]]]
         }
         for random in self.random:
@@ -184,21 +192,23 @@ class Design:
                 indicators = codes == np.arange(len(random.factor))
                 factors[None].append([random.values(frame)[order, None], indicators])
         for term in sorted(self.terms, key=lambda term: term.start):
-            last = term.sides[-1] if term.sides[-1].domain is self.place else None
-            others = term.sides[:-1] if last else term.sides
-            for side in others:
-                if side not in by_row:
-                    by_row[side] = side.evaluate(points[side.domain])
-            product = [values[term.coefficient], *(by_row[side] for side in others)]
+            last = term.marginals[-1] if term.marginals[-1].domain is self.place else None
+            others = term.marginals[:-1] if last else term.marginals
+            for marginal in others:
+                if marginal not in by_row:
+                    by_row[marginal] = marginal.evaluate(points[marginal.domain])
+            product = [values[term.coefficient], *(by_row[marginal] for marginal in others)]
             factors.setdefault(last, []).append(product)
 
-        pieces: list[Piece] = []
+        blocks: list[KroneckerBlock] = []
         for last, products in factors.items():
             space = np.ones((len(places), 1)) if last is None else last.evaluate(places)
-            piece = Piece(_side_by_side(products), space, pieces[-1].span.stop if pieces else 0)
-            if piece.rows.shape[1]:
-                pieces.append(piece)
-        return tuple(pieces)
+            block = KroneckerBlock(
+                _side_by_side(products), space, blocks[-1].span.stop if blocks else 0
+            )
+            if block.rows.shape[1]:
+                blocks.append(block)
+        return tuple(blocks)
 
 
 def _side_by_side(products: list[list[np.ndarray]]) -> np.ndarray:
@@ -210,7 +220,9 @@ def _side_by_side(products: list[list[np.ndarray]]) -> np.ndarray:
     return result
 
 
-def _restricted(pieces: tuple[Piece, ...], place: np.ndarray, rows: slice) -> Columns:
+def _restricted(blocks: tuple[KroneckerBlock, ...], place: np.ndarray, rows: slice) -> Columns:
     """Some of the rows, with only the places that they use."""
     used, place = np.unique(place[rows], return_inverse=True)
-    return choose_route(tuple(Piece(p.rows[rows], p.places[used], p.start) for p in pieces), place)
+    return choose_route(
+        tuple(KroneckerBlock(b.rows[rows], b.places[used], b.start) for b in blocks), place
+    )

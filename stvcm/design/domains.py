@@ -9,26 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.expressions import Expression
 from stvcm.errors import DataError, listing
 from stvcm.formula import display_name
+from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.adjacency import Graph, read_adjacency
-from stvcm.inputs.columns import check_varies, is_categorical
+from stvcm.inputs.columns import check_varies, distinct_rows, is_categorical
 from stvcm.inputs.coordinates import Projection
 from stvcm.inputs.times import Axis
-
-
-def distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted distinct rows and each row's position among them; by hashing, so it is fast."""
-    number = np.zeros(len(values), dtype=np.intp)
-    count = 1
-    for column in values.T:
-        codes, found = pd.factorize(column, sort=True)
-        number, cells = pd.factorize(number * len(found) + codes, sort=True)
-        count = len(cells)
-    distinct = np.empty((count, values.shape[1]))
-    distinct[number] = values
-    return distinct, number
 
 
 @dataclass(frozen=True, eq=False)

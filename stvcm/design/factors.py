@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.domains import distinct_rows
-from stvcm.design.expressions import Expression
 from stvcm.errors import DataError, listing
-from stvcm.inputs.columns import MISSING, UNSEEN, Levels
+from stvcm.formula.expressions.expression import Expression
+from stvcm.inputs.columns import MISSING, UNSEEN, Levels, distinct_rows
 from stvcm.inputs.times import Axis
 
 

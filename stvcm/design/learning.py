@@ -11,24 +11,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.design import Design, Side, Term
-from stvcm.design.domains import Domain, distinct_rows
-from stvcm.design.expressions import Expression
+from stvcm.design.design import Design, MarginalSmooth, Term
+from stvcm.design.domains import Domain
 from stvcm.design.factors import Covariate, Factor, RandomTerm, Variable
+from stvcm.design.margins import MarginalSmooths
 from stvcm.design.parametric import Parametric
-from stvcm.design.products import Layout
-from stvcm.design.sides import Sides
+from stvcm.design.response import Response
 from stvcm.design.size import check_size
 from stvcm.errors import DataError
 from stvcm.formula import ParsedFormula, Smooth, display_name
-from stvcm.inputs.columns import check_varies
+from stvcm.inputs.columns import check_varies, distinct_rows
+from stvcm.linalg.products import Layout
 
 
 def learn_design(
     parsed: ParsedFormula,
     frame: pd.DataFrame,
     context: Mapping[str, Any],
-    sides: Sides,
+    response: Response,
+    marginals: MarginalSmooths,
     unit: np.ndarray | None = None,
 ) -> Design:
     """`unit` labels the rows whose errors are correlated, if any are."""
@@ -42,7 +43,7 @@ def learn_design(
         by: _by_factor(by, parametric, frame, context) for by in {s.by for s in parsed.smooths}
     }
     widths = {
-        smooth.label: prod(map(sides.width, smooth.margins)) * len(factors[smooth.by] or [1])
+        smooth.label: prod(map(marginals.width, smooth.margins)) * len(factors[smooth.by] or [1])
         for smooth in parsed.smooths
     }
     eliminated = [term for term in random if term.start is None]
@@ -54,7 +55,7 @@ def learn_design(
     )
     widths |= {term.label: len(term.factor) for term in random}
     widths |= Counter(":".join(names) or "Intercept" for names in parametric.factors)
-    areas = max((len(d.graph.labels) for d in sides.domains.values() if d.graph), default=0)
+    areas = max((len(d.graph.labels) for d in marginals.domains.values() if d.graph), default=0)
     check_size(layout, widths, 2 * len(frame) * start + 10 * areas**2)
 
     X = parametric.matrix(frame)
@@ -62,18 +63,18 @@ def learn_design(
         if coding.levels is None and parsed.intercept and not coding.expression.parts:
             check_varies(coding.values(frame), display_name(text))
     covariates, names = _covariates(parsed, frame, context, parametric, X, factors)
-    place = _place(parsed, sides)
-    terms = _terms(parsed, sides, names, place, start)
+    place = _place(parsed, marginals)
+    terms = _terms(parsed, marginals, names, place, start)
     means = X.mean(axis=0) * parsed.intercept * (np.arange(X.shape[1]) > 0)
     return Design(
         parsed=parsed,
-        response=Expression.learn(parsed.response, frame, context),
+        response=response,
         offsets=tuple(Variable.learn(text, frame, context) for text in parsed.offsets),
         parametric=parametric,
         means=means,
         shift=0.0,
         covariates=covariates,
-        domains=tuple(sides.domains.values()),
+        domains=tuple(marginals.domains.values()),
         place=place,
         terms=terms,
         random=random,
@@ -178,15 +179,15 @@ def _by_level(
     return covariates
 
 
-def _place(parsed: ParsedFormula, sides: Sides) -> Domain | None:
+def _place(parsed: ParsedFormula, marginals: MarginalSmooths) -> Domain | None:
     """The domain of the widest margin, whose columns are never repeated row by row."""
     margins = [spec for smooth in parsed.smooths for spec in smooth.margins]
-    return sides.domains[max(margins, key=sides.width).variables] if margins else None
+    return marginals.domains[max(margins, key=marginals.width).variables] if margins else None
 
 
 def _terms(
     parsed: ParsedFormula,
-    sides: Sides,
+    marginals: MarginalSmooths,
     names: Mapping[tuple[str, ...], list[str]],
     place: Domain | None,
     start: int,
@@ -196,14 +197,14 @@ def _terms(
 
     terms = []
     for smooth in parsed.smooths:
-        own = [sides.get(smooth, spec) for spec in smooth.margins]
-        own.sort(key=lambda side: side.domain is place)
+        own = [marginals.get(smooth, spec) for spec in smooth.margins]
+        own.sort(key=lambda marginal: marginal.domain is place)
         terms += [Term(label(smooth, n), smooth.kind, n, tuple(own), 0) for n in names[smooth.by]]
 
-    pieces: dict[Side | None, list[int]] = {None: []}
+    blocks: dict[MarginalSmooth | None, list[int]] = {None: []}
     for number, term in enumerate(terms):
-        pieces.setdefault(term.sides[-1] if place in term.domains else None, []).append(number)
-    for number in (number for piece in pieces.values() for number in piece):
+        blocks.setdefault(term.marginals[-1] if place in term.domains else None, []).append(number)
+    for number in (number for block in blocks.values() for number in block):
         terms[number] = replace(terms[number], start=start)
         start = terms[number].span.stop
     return tuple(terms)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.expressions import Expression, caller_context, columns_used
 from stvcm.design.parametric import Parametric
 from stvcm.errors import DataError, listing
 from stvcm.formula import ParsedFormula, parse
+from stvcm.formula.expressions.expression import Expression, caller_context, columns_used
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import RowMask, as_frame, complete_rows, require_columns
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import helmert
 
-from stvcm.design.columns import chunks, row_product
-from stvcm.design.effects import Effect, Effects
-from stvcm.design.rows import Rows
+from stvcm.design.components import Effect, VarianceComponents
 from stvcm.design.size import machine_memory
 from stvcm.errors import DataError
+from stvcm.linalg.columns import chunks, row_product
+from stvcm.linalg.rows import Rows
 
 
 def explicit_matrices(
-    effects: Effects, rows: Rows, removed: np.ndarray, variances: np.ndarray
+    effects: VarianceComponents, rows: Rows, removed: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, list[str], dict[Effect, np.ndarray]]:
     """X with its column names, and each effect's Z, in the table's row order.
 
@@ -26,23 +26,23 @@ def explicit_matrices(
             "large for this machine's memory. Use fewer rows, or lower k."
         )
     base, group = np.empty((count, layout.width)), np.empty(count, dtype=int)
-    for run in rows.runs:
-        order = rows.order[run.rows]
-        group[order] = run.group
+    for own in rows.groups:
+        order = rows.order[own.rows]
+        group[order] = own.group
         for part in chunks(len(order), layout.width):
-            base[order[part]] = run.columns.dense(part)
+            base[order[part]] = own.columns.dense(part)
     base[:, : len(design.means)] += design.means
     # Orthonormal contrasts give the same distribution as independent effects less their mean.
     contrasts = helmert(layout.groups).T[group]
 
     fixed = ~(effects.weights.any(axis=0) | removed)
-    own = np.flatnonzero(fixed[: layout.width])
-    X, names = base[:, own], [effects.column_name(j) for j in own]
+    kept = np.flatnonzero(fixed[: layout.width])
+    X, names = base[:, kept], [effects.column_name(j) for j in kept]
     if layout.groups > 1:
-        own = np.flatnonzero(fixed[layout.width : 2 * layout.width])
-        X = np.hstack([X, row_product(contrasts, base[:, own])])
+        kept = np.flatnonzero(fixed[layout.width : 2 * layout.width])
+        X = np.hstack([X, row_product(contrasts, base[:, kept])])
         names += [
-            f"{effects.column_name(j)}, contrast {c}" for c in range(1, layout.groups) for j in own
+            f"{effects.column_name(j)}, contrast {c}" for c in range(1, layout.groups) for j in kept
         ]
 
     Z = {}

@@ -6,8 +6,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from stvcm.design.products import Layout
 from stvcm.errors import DataError
+from stvcm.linalg.products import Layout
 
 
 def machine_memory() -> float:

@@ -2,6 +2,13 @@
 
 Coefficients are a global b and one e_g a group; group g's own are b + e_g - mean(e). A column
 whose deviations are fixed effects is identified by holding mean(e) at zero.
+
+With P groups of p columns each, the estimate minimises
+
+    sum over g of  |y_g - X_g (b + e_g - mean(e))|^2  +  b' L_0 b  +  sum over g of  e_g' L_g e_g.
+
+That has (P + 1) p unknowns, but a group meets the others only through b and mean(e). So only
+matrices of p by p are ever factored. Vectors are reshaped to (P + 1, p): b, then each e_g.
 """
 
 from __future__ import annotations
@@ -11,10 +18,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from stvcm.design.blas import product
-from stvcm.design.products import Blocks, Layout
 from stvcm.engine.penalty import NEGLIGIBLE
-from stvcm.engine.system import DenseSystem, Factor, System, cholesky, symmetric_inverse
+from stvcm.engine.system import DenseSystem, Factorization, System
+from stvcm.linalg.blas import cholesky, product, symmetric_inverse
+from stvcm.linalg.products import Blocks, Layout
 
 # Eliminating the multiplier below loses digits as a global variance nears zero. This floor, as a
 # share of a column's sampling variance, keeps half of them and moves no estimate by more.
@@ -23,7 +30,7 @@ _VARIANCE_FLOOR = 1e-9
 
 class GroupedSystem(System):
     def __init__(self, grams: np.ndarray) -> None:
-        self.grams = grams
+        self.grams = grams  # G_g, (P, p, p)
         self.layout = Layout(grams.shape[1], len(grams))
         self.own = np.einsum("gii->gi", grams)
         self.total, count = self.own.sum(axis=0), len(grams)
@@ -41,35 +48,39 @@ class GroupedSystem(System):
         own = self.layout.by_group(values.reshape(len(values), -1))
         return self.layout.collect(self.grams @ own).reshape(values.shape)
 
-    def factor(self, precision: np.ndarray) -> Factor:
-        runs = precision.reshape(self.layout.copies, -1)
-        shared = np.allclose(runs[1:], runs[1], rtol=1e-9, atol=0)
-        return (BalancedFactor if shared and self.balanced else ArrowFactor)(self, precision)
+    def factor(self, precision: np.ndarray) -> Factorization:
+        copies = precision.reshape(self.layout.copies, -1)
+        shared = np.allclose(copies[1:], copies[1], rtol=1e-9, atol=0)
+        return (BalancedFactorization if shared and self.balanced else ArrowFactorization)(
+            self, precision
+        )
 
 
-class BalancedFactor(Factor):
+class BalancedFactorization(Factorization):
     """With one G and one set of variances, the global part and each contrast stand alone."""
 
     def __init__(self, system: GroupedSystem, precision: np.ndarray) -> None:
         self.system, self.precision = system, precision
         self.count, gram = len(system.grams), system.grams[0]
-        self.runs = precision.reshape(self.count + 1, -1)
+        self.copies = precision.reshape(self.count + 1, -1)
         # count G + L is count times G + L / count, which spares a scaled copy of G.
-        self.overall = DenseSystem(gram).factor(self.runs[0] / self.count)
-        self.contrast = DenseSystem(gram).factor(self.runs[1])
+        self.overall = DenseSystem(gram).factor(self.copies[0] / self.count)
+        self.contrast = DenseSystem(gram).factor(self.copies[1])
         self.logdet = (
             self.overall.logdet
-            + np.log(self.count) * np.count_nonzero(self.runs[0] == 0)
+            + np.log(self.count) * np.count_nonzero(self.copies[0] == 0)
             + (self.count - 1) * self.contrast.logdet
         )
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        runs = values.reshape(self.count + 1, len(self.runs[0]), -1)
-        mean = runs[1:].mean(axis=0)
+        copies = values.reshape(self.count + 1, len(self.copies[0]), -1)
+        mean = copies[1:].mean(axis=0)
         # The data say nothing about mean(e), so only its prior acts on it.
-        prior = np.divide(1, self.runs[1], out=np.zeros(len(mean)), where=self.runs[1] > 0)
-        deviations = [self.contrast.solve(run - mean) + prior[:, None] * mean for run in runs[1:]]
-        overall = self.overall.solve(runs[0]) / self.count
+        prior = np.divide(1, self.copies[1], out=np.zeros(len(mean)), where=self.copies[1] > 0)
+        deviations = [
+            self.contrast.solve(copy - mean) + prior[:, None] * mean for copy in copies[1:]
+        ]
+        overall = self.overall.solve(copies[0]) / self.count
         return np.concatenate([overall, *deviations]).reshape(values.shape)
 
     @cached_property
@@ -77,22 +88,22 @@ class BalancedFactor(Factor):
         each = self.contrast.edf * (1 - 1 / self.count)
         return np.concatenate([self.overall.edf, np.tile(each, self.count)])
 
-    def coupling(self, shares: np.ndarray) -> np.ndarray:
-        runs = shares.reshape(len(shares), self.count + 1, len(self.runs[0]))
+    def information(self, shares: np.ndarray) -> np.ndarray:
+        copies = shares.reshape(len(shares), self.count + 1, len(self.copies[0]))
         # F between groups g and h is (1[g = h] - 1 / count) times the contrast's F.
-        within = runs[:, 1:].reshape(-1, runs.shape[2])
+        within = copies[:, 1:].reshape(-1, copies.shape[2])
         distinct, number = np.unique(within, axis=0, return_inverse=True)
         number = number.reshape(len(shares), self.count)
-        table = self.contrast.coupling(distinct)[number[:, :, None, None], number]
+        table = self.contrast.information(distinct)[number[:, :, None, None], number]
         weights = (np.eye(self.count) - 1 / self.count) ** 2
-        return self.overall.coupling(runs[:, 0]) + np.einsum("agbh,gh->ab", table, weights)
+        return self.overall.information(copies[:, 0]) + np.einsum("agbh,gh->ab", table, weights)
 
     def covariance(self) -> Blocks:
         own = (self.overall.inverse() + (self.count - 1) * self.contrast.inverse()) / self.count
         return Blocks.of_dense(np.broadcast_to(own, (self.count, *own.shape)))
 
 
-class ArrowFactor(Factor):
+class ArrowFactorization(Factorization):
     """Any groups: eliminate one at a time, then solve for what they share.
 
     Write a = b - mean(e), so that group g's coefficients are a + e_g, and let a multiplier m
@@ -110,8 +121,8 @@ class ArrowFactor(Factor):
     def __init__(self, system: GroupedSystem, precision: np.ndarray) -> None:
         self.system, self.precision = system, precision
         self.count = count = len(system.grams)
-        runs = precision.reshape(count + 1, -1)
-        self.overall, self.own = runs[0], runs[1:]
+        copies = precision.reshape(count + 1, -1)
+        self.overall, self.own = copies[0], copies[1:]  # L_0, (p,), and L_g, (P, p)
         self.tied = self.own[0] == 0  # fixed deviations: here m enforces mean(e) = 0 instead
         self.sampling = 1 / np.where(system.total > 0, system.total, 1)
         self.variance = self.sampling / NEGLIGIBLE
@@ -119,8 +130,9 @@ class ArrowFactor(Factor):
         self.variance[self.tied] = 0
         self.floored = np.maximum(self.variance, _VARIANCE_FLOOR * self.sampling) * ~self.tied
 
+        # V_g, (P, p, p), and the diagonal of V_g G_g, (P, p).
         self.inverses, self.own_edf = np.empty_like(system.grams), np.empty_like(self.own)
-        A, B = np.zeros((2, *system.grams.shape[1:]))
+        A, B = np.zeros((2, *system.grams.shape[1:]))  # (p, p) each
         logdet = 0.0
         for g, gram in enumerate(system.grams):
             factor = DenseSystem(gram).factor(self.own[g])
@@ -155,8 +167,8 @@ class ArrowFactor(Factor):
         return smoother
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        runs = values.reshape(self.count + 1, len(self.overall), -1)
-        first, rest = runs[0], runs[1:]
+        copies = values.reshape(self.count + 1, len(self.overall), -1)
+        first, rest = copies[0], copies[1:]
         alone = self.inverses @ rest
         for_a = self.tied[:, None] * first - (rest - self.own[:, :, None] * alone).sum(axis=0)
         for_m = self.floored[:, None] * first - alone.mean(axis=0)

@@ -1,10 +1,18 @@
 """Laplace-approximate REML, for responses that are not Gaussian (Wood 2011).
 
-At given variances, Newton's method finds the mode of the penalized likelihood. The criterion is
+At given variances, Newton's method finds the mode b of the penalized likelihood. With the score
+u = X' dl/d(eta), (p,), and the information G = X'WX, (p, p), whose weights are W = -d2l/d(eta)2,
+each step is
 
-    (deviance + b'Lb) / scale - 2 saturated + log det(G + L) - log det L - M log(2 pi scale),
+    b  <-  (G + L)^-1 (G b + u).
 
-where G holds the observed information at the mode.
+A normal approximation at the mode integrates b out, and gives the criterion
+
+    C = (deviance + b'Lb) / scale - 2 saturated + log det(G + L) - log det L - M log(2 pi scale).
+
+Its derivatives are those in `reml`, plus a term for the way that W moves with b:
+
+    d log det(G + L) / db = X' (dW/d(eta) * h),      h_i = x_i' (G + L)^-1 x_i.
 """
 
 from __future__ import annotations
@@ -14,16 +22,17 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.design.products import Blocks, CrossProducts
-from stvcm.design.rows import Rows, Sample
-from stvcm.engine.families import Family, Saturated
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.reml import Mode, search_variances
+from stvcm.engine.reml import Mode
+from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution, count_fixed
-from stvcm.engine.system import Factor, System
+from stvcm.engine.system import Factorization, System
 from stvcm.errors import DataError
+from stvcm.families import Family, Saturated
+from stvcm.linalg.products import Blocks, CrossProducts
+from stvcm.linalg.rows import Rows, Sample
 
 _MOST_STEPS = 200
 
@@ -47,6 +56,7 @@ def working_products(family: Family, constant: bool, rows: Rows) -> CrossProduct
 
 
 def _deviance_and_score(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
+    """The deviance, then u: (1 + p,)."""
     eta = rows.predictor(coefficients)
     deviance = family.deviance(rows.y, rows.weights, eta)
     score = family.score(rows.y, rows.weights, eta) if np.isfinite(deviance) else np.zeros(len(eta))
@@ -60,7 +70,9 @@ def _information(family: Family, coefficients: np.ndarray, observed: bool, rows:
     return rows.gram(family.expected_weights(rows.weights, eta))
 
 
-def _drift(family: Family, coefficients: np.ndarray, covariance: Blocks, rows: Rows) -> np.ndarray:
+def _logdet_gradient(
+    family: Family, coefficients: np.ndarray, covariance: Blocks, rows: Rows
+) -> np.ndarray:
     slopes = family.weight_slopes(rows.y, rows.weights, rows.predictor(coefficients))
     return rows.transposed(slopes * rows.quadratic(covariance))
 
@@ -81,15 +93,16 @@ def _pearson(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray
     )
 
 
-def dispersion(sample: Sample, family: Family, solution: Solution) -> float:
+def dispersion(sample: Sample, solution: Solution) -> float:
     """Pearson's estimate of the scale, with the correction of Fletcher (2012)."""
-    squares, skew = sample.total(partial(_pearson, family, solution.coefficients))
+    squares, skew = sample.total(partial(_pearson, solution.family, solution.coefficients))
     nobs = solution.products.nobs
     return squares / max(nobs - solution.edf.sum(), 1) / (1 + max(skew / nobs, -0.9))
 
 
-def log_likelihood(sample: Sample, family: Family, solution: Solution) -> float:
+def log_likelihood(sample: Sample, solution: Solution) -> float:
     """The log likelihood given the fitted coefficients."""
+    family = solution.family
     deviance = sample.total(partial(_deviance_and_score, family, solution.coefficients))[0]
     saturated = sample.total(partial(_saturated, family))
     scale = saturated.best_scale(deviance, 0)
@@ -113,10 +126,10 @@ class LaplaceMode(Mode):
             - fixed * np.log(2 * np.pi * self.scale)
         )
 
-    def _factor(self, system: System) -> Factor:
+    def _factor(self, system: System) -> Factorization:
         return system.factor(self.penalty.precision(self.variances, system.diagonal))
 
-    def refresh(self, observed: bool) -> Factor:
+    def refresh(self, observed: bool) -> Factorization:
         self.gram = self.sample.total(
             partial(_information, self.family, self.coefficients, observed)
         )
@@ -130,11 +143,11 @@ class LaplaceMode(Mode):
         """
         self.factor, fresh, previous = self._factor(system), False, np.inf
         for _ in range(_MOST_STEPS):
-            b, precision, score = self.coefficients, self.factor.precision, self.sums[1:]
-            penalized = self.sums[0] + precision @ b**2
-            target = self.factor.solve(self.factor.system.multiply(b) + score)
+            b, L, u = self.coefficients, self.factor.precision, self.sums[1:]
+            penalized = self.sums[0] + L @ b**2
+            target = self.factor.solve(self.factor.system.multiply(b) + u)
             unit = 1 if self.family.known_scale else self.sums[0] / self.nobs + 1e-300
-            fall = (target - b) @ (score - precision * b) / unit
+            fall = (target - b) @ (u - L * b) / unit
             if fresh and fall < 1e-8:
                 # At a true mode the steps vanish; under separation only their gain does.
                 if self.family.known_scale and self.sample.total(partial(_rows_moved, target - b)):
@@ -154,7 +167,7 @@ class LaplaceMode(Mode):
             for halvings in range(40):
                 trial = target if not halvings else b + (target - b) / 2**halvings
                 sums = self.sample.total(partial(_deviance_and_score, self.family, trial))
-                if sums[0] + precision @ trial**2 <= penalized + 1e-10 * (penalized + unit):
+                if sums[0] + L @ trial**2 <= penalized + 1e-10 * (penalized + unit):
                     break
             else:
                 break
@@ -163,7 +176,9 @@ class LaplaceMode(Mode):
 
     def through_weights(self) -> np.ndarray:
         covariance = self.integrated.covariance()
-        return self.sample.total(partial(_drift, self.family, self.coefficients, covariance))
+        return self.sample.total(
+            partial(_logdet_gradient, self.family, self.coefficients, covariance)
+        )
 
 
 class _Search:
@@ -240,4 +255,7 @@ def fit_laplace(
         criterion=float(mode.criterion),
         steps=search.steps,
         converged=search.converged,
+        family=family,
+        trace=np.array(search.trace),
+        stopped=search.stopped,
     ).reusing(mode.factor)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from stvcm.design.blas import cross_product
-from stvcm.design.products import Blocks, Layout
 from stvcm.engine.groups import GroupedSystem
-from stvcm.engine.system import DenseSystem, Factor, System
+from stvcm.engine.system import DenseSystem, Factorization, System
+from stvcm.linalg.blas import cross_product
+from stvcm.linalg.products import Blocks, Layout
 
 
 def build_system(gram: Blocks) -> System:
@@ -49,13 +49,13 @@ class LevelSystem(System):
             [self.inner.multiply(head) + self.cross.T @ tail, self.cross @ head + self.own @ tail]
         )
 
-    def factor(self, precision: np.ndarray) -> Factor:
+    def factor(self, precision: np.ndarray) -> Factorization:
         # Levels that cross the groups would tie every group to every other if they went first.
         first = LevelsFirst if isinstance(self.inner, DenseSystem) else LevelsLast
         return first(self, precision)
 
 
-class LevelsFirst(Factor):
+class LevelsFirst(Factorization):
     """Eliminate the levels, at a cost linear in their number, and factor what is left."""
 
     system: LevelSystem
@@ -99,13 +99,13 @@ class LevelsFirst(Factor):
             [self.inner.edf, alone - self.own * np.einsum("ij,ij->j", root, root)]
         )
 
-    def coupling(self, shares: np.ndarray) -> np.ndarray:
-        coupling = self.inner.coupling(shares[:, : self.system.split])
+    def information(self, shares: np.ndarray) -> np.ndarray:
+        information = self.inner.information(shares[:, : self.system.split])
         random = shares[:, self.system.split :].any(axis=1)
         # Levels are nearly independent of each other, so few probes are needed.
-        coupling[:, random] = self.probed_coupling(shares, shares[random], effort=0.2)
-        coupling[random] = coupling[:, random].T
-        return (coupling + coupling.T) / 2
+        information[:, random] = self.probed_information(shares, shares[random], effort=0.2)
+        information[random] = information[:, random].T
+        return (information + information.T) / 2
 
     def covariance(self) -> Blocks:
         levels, effects, _ = self.inverse_blocks.shape
@@ -117,7 +117,7 @@ class LevelsFirst(Factor):
         return Blocks(dense[None], cross[None], self.inverse_blocks - shared)
 
 
-class LevelsLast(Factor):
+class LevelsLast(Factorization):
     """Eliminate the groups, then factor the levels' Schur complement, which is dense."""
 
     system: LevelSystem

@@ -1,4 +1,12 @@
-"""Newton's method over variance components, which may reach zero."""
+"""Newton's method over m variance components, which may reach zero.
+
+Steps are taken in x = log(v + shift). With u = v + shift, the criterion's derivatives there are
+
+    gradient = u dC/dv,      hessian = (u u') d2C/dv2 + diag(gradient),
+
+and a step d moves v to v + u (exp(d) - 1). The search ends when the fall that the next step
+promises, -gradient'd, is negligible.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +24,11 @@ _LARGEST_SIGNAL = 1e14  # times the detectable variance; beyond it a penalty is 
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class Derivatives:
     """Derivatives of the criterion in the variances."""
 
-    gradient: np.ndarray
-    hessian: np.ndarray
+    gradient: np.ndarray  # (m,)
+    hessian: np.ndarray  # (m, m)
     edf: np.ndarray  # of each component
     reach: np.ndarray  # the change of variance over which the criterion bends
 
@@ -31,7 +39,7 @@ class Trial(Protocol):
     variances: np.ndarray
     criterion: float
 
-    def slopes(self) -> Slopes: ...
+    def derivatives(self) -> Derivatives: ...
 
 
 T = TypeVar("T", bound=Trial)
@@ -40,9 +48,14 @@ T = TypeVar("T", bound=Trial)
 @dataclass(frozen=True, eq=False)
 class Search(Generic[T]):
     trial: T
-    steps: int
+    trace: list[np.ndarray]  # at the start and after each step: the criterion, then the variances
     converged: bool
+    stopped: str  # why, in words
     left: float = 0.0  # how much further the criterion is expected to fall
+
+    @property
+    def steps(self) -> int:
+        return len(self.trace) - 1
 
 
 def minimise(
@@ -56,22 +69,23 @@ def minimise(
     """Minimise from a first `trial`, keeping the components in `held` as they are."""
     ceiling, previous = _LARGEST_SIGNAL * detectable, np.inf
     secant = _Secant()
-    for steps in range(MOST_STEPS):
+    trace = [np.append(trial.criterion, trial.variances)]
+    for _ in range(MOST_STEPS):
         if held.all():
-            return Search(trial, steps, True)
-        variances, slopes = trial.variances, trial.slopes()
-        # Steps are in log(variance + shift): like the log variance for a term that matters, and
-        # like the variance itself near zero, so that zero is reached in one step, not approached.
-        shift = np.maximum(slopes.reach - variances, 0) / np.maximum(slopes.edf, 1) ** 4
-        unit = variances + np.where(variances > 0, shift, slopes.reach)
-        gradient = unit * slopes.gradient
-        hessian = secant.corrected(variances, slopes, unit) + np.diag(gradient)
+            return Search(trial, trace, True, "there was no variance to estimate")
+        variances, derivatives = trial.variances, trial.derivatives()
+        # x is like the log variance for a term that matters, and like the variance itself near
+        # zero, so that zero is reached in one step, not approached.
+        shift = np.maximum(derivatives.reach - variances, 0) / np.maximum(derivatives.edf, 1) ** 4
+        unit = variances + np.where(variances > 0, shift, derivatives.reach)
+        gradient = unit * derivatives.gradient
+        hessian = secant.corrected(variances, derivatives, unit) + np.diag(gradient)
         blocked = ((variances <= 0) & (gradient >= 0)) | ((variances >= ceiling) & (gradient <= 0))
         floor = np.log(np.maximum(1 - variances / unit, 1e-300))
         step = _bounded_step(gradient, hessian, ~(held | blocked), floor)
         fall = -float(gradient @ step)
         if fall < tolerance or previous <= fall < _NEAR:
-            return Search(trial, steps, True, fall / 2)
+            return Search(trial, trace, True, "a further step would gain nothing", fall / 2)
         previous = fall
 
         for halvings in range(30):
@@ -85,11 +99,12 @@ def minimise(
             if candidate.criterion <= trial.criterion + (_NEAR if fall < _NEAR else 0):
                 break
         else:
-            return Search(trial, steps, fall < 1e-3)
+            return Search(trial, trace, fall < 1e-3, "no step lowered the criterion")
         trial = candidate
+        trace.append(np.append(trial.criterion, trial.variances))
         if on_step is not None:
             on_step()
-    return Search(trial, MOST_STEPS, False)
+    return Search(trial, trace, False, f"it reached the limit of {MOST_STEPS} steps")
 
 
 class _Secant:
@@ -99,25 +114,29 @@ class _Secant:
     """
 
     def __init__(self) -> None:
-        self.last: tuple[np.ndarray, Slopes] | None = None
+        self.last: tuple[np.ndarray, Derivatives] | None = None
         self.lacking: np.ndarray | float = 0.0
 
-    def corrected(self, variances: np.ndarray, slopes: Slopes, unit: np.ndarray) -> np.ndarray:
+    def corrected(
+        self, variances: np.ndarray, derivatives: Derivatives, unit: np.ndarray
+    ) -> np.ndarray:
         """The Hessian in the variances, each measured in its `unit`."""
         units = np.outer(unit, unit)
         if self.last is not None:
             change, before = variances - self.last[0], self.last[1]
             step = change / unit
             if 0 < np.abs(step).max() < 0.3:
-                assumed = (slopes.hessian + before.hessian) / 2 + self.lacking
-                missed = unit * (slopes.gradient - before.gradient - assumed @ change) * (step != 0)
+                assumed = (derivatives.hessian + before.hessian) / 2 + self.lacking
+                missed = (
+                    unit * (derivatives.gradient - before.gradient - assumed @ change) * (step != 0)
+                )
                 along = step / (step @ step)
                 half = np.outer(missed - (missed @ step) * along / 2, along)
                 self.lacking = self.lacking + (half + half.T) / units
             else:  # a long step leaves behind what was learned
                 self.lacking = 0.0
-        self.last = variances, slopes
-        return units * (slopes.hessian + self.lacking)
+        self.last = variances, derivatives
+        return units * (derivatives.hessian + self.lacking)
 
 
 def _bounded_step(

@@ -8,29 +8,21 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.design.blas import one_thread_pool
-from stvcm.design.products import CrossProducts
-from stvcm.design.rows import Rows, Sample
-from stvcm.design.serial import Series
-from stvcm.engine.families import Family
+from stvcm.correlation.ar1 import AR1
 from stvcm.engine.laplace import fit_laplace, working_products
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.profile import profile_search
-from stvcm.engine.reml import fit_reml, starting_variances
+from stvcm.engine.search import fit_reml, starting_variances
 from stvcm.engine.solution import Solution
+from stvcm.families import Family
+from stvcm.linalg.blas import one_thread_pool
+from stvcm.linalg.products import CrossProducts
+from stvcm.linalg.rows import Rows, Sample
 
 LARGEST_RHO = 0.999
-THETA_RANGE = (1e-3, 1e6)
 _MANY_COLUMNS = 500  # from here, a fit costs far more than a pass over its rows
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    solution: Solution
-    family: Family  # with its estimated shape
-    rho: float | None = None
 
 
 def linear_products(rows: Rows) -> CrossProducts:
@@ -49,20 +41,20 @@ class Problem:
     sample: Sample | None  # not needed for a linear model with independent errors
     family: Family
     products: CrossProducts
-    series: Series | None = None
+    series: AR1 | None = None
     restricted: bool = True
 
     @one_thread_pool()
     def solve(
         self,
         penalty: Penalty,
-        near: Estimate | None = None,
+        near: Solution | None = None,
         zero: np.ndarray | None = None,
         tolerance: float = TOLERANCE,
         on_step: Callable[[], object] | None = None,
-    ) -> Estimate:
+    ) -> Solution:
         """Fit, starting from `near` if given, with the components in `zero` held at zero."""
-        start = None if near is None else near.solution.variances
+        start = None if near is None else near.variances
         if start is not None and zero is not None:
             start = np.where(zero, 0, start)
 
@@ -81,10 +73,10 @@ class Problem:
             guess = near.rho if near else self._guess_correlation(penalty)
             return self._with_correlation(linear, guess, start, tolerance)
         if self.family.linear:
-            return Estimate(linear(self.products, start, tolerance), self.family)
+            return linear(self.products, start, tolerance)
 
         # A rough fit of the working model at the data gives starting values.
-        latest = near.solution if near else fit_reml(self.products, penalty, tolerance=10.0)
+        latest = near or fit_reml(self.products, penalty, tolerance=10.0)
 
         def laplace(family: Family, start: np.ndarray | None, within: float) -> Solution:
             nonlocal latest
@@ -103,20 +95,21 @@ class Problem:
             return latest
 
         if not self.family.estimate_shape:
-            return Estimate(laplace(self.family, start, tolerance), self.family)
+            return laplace(self.family, start, tolerance)
 
-        def with_theta(log_theta: float) -> Family:
-            return replace(self.family, shape=float(np.exp(log_theta)))
+        def with_shape(log_shape: float) -> Family:
+            return replace(self.family, shape=float(np.exp(log_shape)))
 
-        log_theta, solution = profile_search(
-            lambda at, start, within: laplace(with_theta(at), start, within),
-            np.log((near and near.family.shape) or 5.0),
+        assert self.family.shape_search is not None
+        lowest, usual, highest = self.family.shape_search
+        return profile_search(
+            lambda at, start, within: laplace(with_shape(at), start, within),
+            np.log((near and near.family.shape) or usual),
             0.3 if near else 1.0,
-            (np.log(THETA_RANGE[0]), np.log(THETA_RANGE[1])),
+            (np.log(lowest), np.log(highest)),
             start,
             tolerance,
-        )
-        return Estimate(solution, with_theta(log_theta))
+        )[1]
 
     def _guess_correlation(self, penalty: Penalty) -> float | None:
         """Every value tried costs a whole fit. So search first on a rough fit's residuals."""
@@ -140,7 +133,7 @@ class Problem:
         guess: float | None,
         start: np.ndarray | None,
         tolerance: float,
-    ) -> Estimate:
+    ) -> Solution:
         rows, series = self.sample, self.series
         assert isinstance(rows, Rows) and series is not None
         bound = float(np.arctanh(LARGEST_RHO))
@@ -155,17 +148,17 @@ class Problem:
             tolerance,
             costly=rows.layout.dense >= _MANY_COLUMNS,
         )
-        return Estimate(solution, self.family, float(np.tanh(angle)))
+        return solution.amended(rho=float(np.tanh(angle)))
 
-    def resampled(self, truth: Estimate, rng: np.random.Generator) -> Problem:
+    def resampled(self, truth: Solution, rng: np.random.Generator) -> Problem:
         """The same problem, with a response drawn from a fitted model."""
-        rows, solution = self.sample, truth.solution
+        rows = self.sample
         assert isinstance(rows, Rows)
-        eta = rows.predictor(solution.coefficients)
+        eta = rows.predictor(truth.coefficients)
         if self.series is not None and truth.rho is not None:
             noise = self.series.draw(rng, rows.weights, truth.rho)
-            return replace(self, sample=replace(rows, y=eta + np.sqrt(solution.scale) * noise))
-        rows = replace(rows, y=truth.family.draw(rng, eta, rows.weights, solution.scale))
+            return replace(self, sample=replace(rows, y=eta + np.sqrt(truth.scale) * noise))
+        rows = replace(rows, y=truth.family.draw(rng, eta, rows.weights, truth.scale))
         products = self.products
         if self.family.linear:
             weighted = rows.weights * (rows.y - rows.offset)

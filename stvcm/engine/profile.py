@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,8 +40,10 @@ def profile_search(
         del solution  # its cross-products are large
         at, done = _next_value({x: value[0] for x, value in seen.items()}, stride, bounds, enough)
     solution = fit(at, _warm_start(seen, at), tolerance)
-    whole = replace(solution, steps=steps + solution.steps, converged=solution.converged and done)
-    return at, whole.reusing(solution.factor)
+    if not done:
+        stopped = f"it reached the limit of {_MOST_FITS} fits"
+        solution = solution.amended(converged=False, stopped=stopped)
+    return at, solution.amended(steps=steps + solution.steps)
 
 
 def _warm_start(seen: dict[float, tuple[float, np.ndarray]], at: float) -> np.ndarray:

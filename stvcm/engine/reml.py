@@ -1,39 +1,48 @@
-"""Restricted likelihood for the Gaussian mixed model, from cross-products alone.
+"""The REML criterion of a mixed model, and its derivatives, from cross-products alone.
 
-With M fixed effects and the error variance at its best value D / (n - M), where D is the
-penalized sum of squares, minus twice the restricted log likelihood is
+The model has n rows and p columns, of which M are fixed effects:
 
-    (n - M) (1 + log(2 pi D / (n - M))) + log det(G + L) - log det L - log det W.
+    y = X b + error,    error ~ N(0, scale / W),    b ~ N(0, scale / L),
+
+where W holds the weights and L is diagonal, with L_i = sum over a of weight[a, i] / v_a. So there
+is one relative variance v_a for each of m components. With G = X'WX and H = G + L,
+
+    b = H^-1 X'Wy,      D = y'Wy - b'X'Wy,      scale = D / (n - M),
+
+    C(v) = (n - M) (1 + log(2 pi scale)) + log det H - log det L - log det W
+
+is minus twice the restricted log likelihood. Let F = H^-1 G, whose diagonal holds the effective
+degrees of freedom (edf), and let the diagonal S_a hold component a's share of L. Then
+
+    v_a dC/dv_a            = tr(S_a F) - r_a,              where r_a = b' S_a L b / scale,
+    v_a v_c d2C/dv_a dv_c  = 2 b' S_a L F S_c b / scale - tr(S_a F S_c F) - r_a r_c / (n - M).
+
+At the optimum each term's edf equals its roughness r_a. The second trace is the information.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
-
 import numpy as np
 
-from stvcm.design.products import CrossProducts
-from stvcm.engine.levels import build_system
-from stvcm.engine.newton import TOLERANCE, Search, Slopes, minimise
+from stvcm.engine.newton import Derivatives
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.scan import Scan, scan_variance
-from stvcm.engine.solution import Solution, count_fixed
-from stvcm.engine.system import Factor, System
+from stvcm.engine.solution import count_fixed
+from stvcm.engine.system import Factorization, System
+from stvcm.linalg.products import CrossProducts
 
 
 class Mode:
     """The penalized estimate at given variances, and the criterion's derivatives there."""
 
-    variances: np.ndarray
+    variances: np.ndarray  # v, (m,)
     penalty: Penalty
-    factor: Factor
-    integrated: Factor  # over the coefficients that the likelihood integrates out
-    coefficients: np.ndarray
+    factor: Factorization  # of H
+    integrated: Factorization  # over the coefficients that the likelihood integrates out
+    coefficients: np.ndarray  # b, (p,)
     scale: float
     dof: float  # of the scale; infinite when it is known
-    criterion: float
+    criterion: float  # C
 
     def integrate(self, restricted: bool) -> None:
         """REML integrates over all coefficients, ML over the random ones only."""
@@ -46,42 +55,41 @@ class Mode:
         """The log determinant's gradient in the coefficients, where the weights depend on them."""
         return None
 
-    def slopes(self) -> Slopes:
-        diagonal, precision = self.factor.system.diagonal, self.factor.precision
-        variances = self.penalty.floored(self.variances, diagonal)
-        shares = self.penalty.shares(self.variances, diagonal)
+    def derivatives(self) -> Derivatives:
+        diagonal, L, b = self.factor.system.diagonal, self.factor.precision, self.coefficients
+        v = self.penalty.floored(self.variances, diagonal)
+        S = self.penalty.shares(self.variances, diagonal)  # (m, p): row a is the diagonal of S_a
 
         # Everything here is multiplied by the variances, and divided by them at the end.
-        by_column = self.integrated.edf - precision * self.coefficients**2 / self.scale
-        drift = self.through_weights()
-        if drift is not None:
-            by_column += precision * self.coefficients * self.factor.solve(drift)
-        shares = shares * self._movable(shares @ by_column)
-        gradient = shares @ by_column
-        parts = shares * self.coefficients
-        pulls = parts * precision
-        roughness = pulls @ self.coefficients / self.scale
-        coupling = self.integrated.coupling(shares)
+        by_column = self.integrated.edf - L * b**2 / self.scale  # (p,)
+        logdet_gradient = self.through_weights()
+        if logdet_gradient is not None:
+            by_column += L * b * self.factor.solve(logdet_gradient)
+        S = S * self._movable(S @ by_column)
+        gradient = S @ by_column  # (m,)
+        Sb, SLb = S * b, S * b * L  # (m, p)
+        r = SLb @ b / self.scale
+        information = self.integrated.information(S)  # (m, m)
         hessian = (
-            2 * pulls @ self.factor.smooth(parts.T) / self.scale
-            - coupling
-            - np.outer(roughness, roughness) / self.dof
+            2 * SLb @ self.factor.smooth(Sb.T) / self.scale
+            - information
+            - np.outer(r, r) / self.dof
         )
-        # Under te() a column's variance is not linear in the components.
-        overlap = 2 * (shares * by_column) @ shares.T
+        # Under te() a column's variance is not linear in the components, which adds a term.
+        overlap = 2 * (S * by_column) @ S.T
         np.fill_diagonal(overlap, 0)
         overlap[np.ix_(self.variances == 0, self.variances == 0)] = 0
         hessian += overlap - np.diag(overlap.sum(axis=1))
 
-        edf = shares @ self.integrated.edf
+        edf = S @ self.integrated.edf
         detectable = self.penalty.detectable(diagonal)
-        informed = (edf > 0) & (np.diag(coupling) > 0)
-        reach = variances * edf / np.where(informed, np.diag(coupling), 1)
-        return Slopes(
-            gradient / variances,
-            (hessian + hessian.T) / 2 / np.outer(variances, variances),
+        informed = (edf > 0) & (np.diag(information) > 0)
+        reach = v * edf / np.where(informed, np.diag(information), 1)
+        return Derivatives(
+            gradient / v,
+            (hessian + hessian.T) / 2 / np.outer(v, v),
             edf,
-            np.where(informed, np.minimum(reach, 10 * variances + 1e6 * detectable), detectable),
+            np.where(informed, np.minimum(reach, 10 * v + 1e6 * detectable), detectable),
         )
 
     def _movable(self, gradient: np.ndarray) -> np.ndarray:
@@ -120,104 +128,11 @@ class GaussianMode(Mode):
         self.integrate(restricted)
         self.coefficients = self.factor.solve(products.rhs)
         # The floor is the rounding error of this difference.
-        squares = max(products.yy - products.rhs @ self.coefficients, 1e-14 * products.yy, 1e-300)
+        D = max(products.yy - products.rhs @ self.coefficients, 1e-14 * products.yy, 1e-300)
         self.dof = products.nobs - restricted * count_fixed(penalty, products.layout)
-        self.scale = squares / self.dof
+        self.scale = D / self.dof
         self.criterion = (
             self.dof * (1 + np.log(2 * np.pi * self.scale))
             + self.integrated.logdet
             - products.log_weights
         )
-
-
-def starting_variances(penalty: Penalty, diagonal: np.ndarray) -> np.ndarray:
-    """Variances that leave each term about a third of its columns' freedom."""
-    start = penalty.detectable(diagonal)
-    for a, weights in enumerate(penalty.weights):
-        own = (weights > 0) & (diagonal > 0)
-        if own.any():
-            start[a] = np.quantile(weights[own] / diagonal[own], 0.3)
-    return start
-
-
-def search_variances(
-    evaluate: Callable[[np.ndarray], Mode],
-    penalty: Penalty,
-    diagonal: np.ndarray,
-    start: np.ndarray | None,
-    held: np.ndarray | None,
-    tolerance: float,
-    on_step: Callable[[], object] | None,
-) -> Search[Mode]:
-    held = np.zeros(len(penalty.weights), dtype=bool) if held is None else held
-    limits = penalty.detectable(diagonal), held, tolerance, on_step
-    if start is None:
-        start = starting_variances(penalty, diagonal)
-        search = minimise(evaluate, _leap(evaluate, start, held), *limits)
-    else:
-        search = minimise(evaluate, evaluate(start), *limits)
-    if tolerance >= 1:  # a rough fit, for starting values, need not look for a better optimum
-        return search
-    for _ in range(np.count_nonzero(~held)):
-        mode = search.trial
-        rivals = ({a: scan.best} for a, scan in mode.scans(held).items() if scan.rival)
-        better = next(filter(None, (_if_lower(evaluate, mode, move) for move in rivals)), None)
-        if better is None:
-            break
-        onward = minimise(evaluate, better, *limits)
-        search = replace(onward, steps=search.steps + onward.steps)
-    return search
-
-
-def _leap(evaluate: Callable[[np.ndarray], Mode], start: np.ndarray, held: np.ndarray) -> Mode:
-    """Move every variance to the lowest point of its scan, which saves several Newton steps."""
-    mode = evaluate(start)
-    moves = {a: scan.best for a, scan in mode.scans(held).items()}
-    return (_if_lower(evaluate, mode, moves) if moves else None) or mode
-
-
-def _if_lower(
-    evaluate: Callable[[np.ndarray], Mode], mode: Mode, moves: dict[int, float]
-) -> Mode | None:
-    variances = mode.variances.copy()
-    variances[list(moves)] = list(moves.values())
-    with suppress(np.linalg.LinAlgError):
-        candidate = evaluate(variances)
-        if candidate.criterion < mode.criterion - 1e-3:
-            return candidate
-    return None
-
-
-def fit_reml(
-    products: CrossProducts,
-    penalty: Penalty,
-    *,
-    restricted: bool = True,
-    start: np.ndarray | None = None,
-    held: np.ndarray | None = None,
-    tolerance: float = TOLERANCE,
-    on_step: Callable[[], object] | None = None,
-) -> Solution:
-    """Estimate the variances by REML (or ML); those marked in `held` stay at their start."""
-    system = build_system(products.gram)
-    search = search_variances(
-        lambda variances: GaussianMode(products, system, penalty, variances, restricted),
-        penalty,
-        system.diagonal,
-        start,
-        held,
-        tolerance,
-        on_step,
-    )
-    mode = search.trial
-    return Solution(
-        products=products,
-        penalty=penalty,
-        variances=mode.variances,
-        coefficients=mode.coefficients,
-        scale=mode.scale,
-        dof=float(mode.dof),
-        criterion=float(mode.criterion - search.left),
-        steps=search.steps,
-        converged=search.converged,
-    ).reusing(mode.factor)

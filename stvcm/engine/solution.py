@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from stvcm.design.products import CrossProducts, Layout
 from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.system import Factor
+from stvcm.engine.system import Factorization
+from stvcm.families import Family
+from stvcm.linalg.products import CrossProducts, Layout
 
 
 def count_fixed(penalty: Penalty, layout: Layout) -> int:
@@ -33,17 +35,35 @@ class Solution:
     criterion: float  # minus twice the restricted (or marginal) log likelihood
     steps: int
     converged: bool
+    family: Family = field(default_factory=lambda: Family.read("gaussian"))  # with its shape
+    rho: float | None = None  # of AR(1) errors
+    # A row for each step of the last search: the criterion, then the variances.
+    trace: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    stopped: str = ""  # why that search ended
 
-    def reusing(self, factor: Factor) -> Solution:
+    def reusing(self, factor: Factorization) -> Solution:
         """Keep a factor that the search has already paid for."""
         self.__dict__["factor"] = factor
         return self
+
+    def amended(self, **changes: Any) -> Solution:
+        """A copy with changes that leave the factor as it is."""
+        return replace(self, **changes).reusing(self.factor)
+
+    @property
+    def nobs(self) -> int:
+        return self.products.nobs
+
+    @property
+    def grams(self) -> np.ndarray:
+        """Each group's X'WX, (groups, width, width)."""
+        return self.products.gram.dense
 
     def __getstate__(self) -> dict[str, object]:
         return {name: self.__dict__[name] for name in self.__dataclass_fields__}
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> Factorization:
         system = build_system(self.products.gram)
         return system.factor(self.penalty.precision(self.variances, system.diagonal))
 
@@ -58,13 +78,13 @@ class Solution:
         return self.penalty.shares(self.variances, self.factor.system.diagonal)
 
     @cached_property
-    def coupling(self) -> np.ndarray:
-        return self.factor.coupling(self.shares)
+    def information(self) -> np.ndarray:
+        return self.factor.information(self.shares)
 
     @property
     def residual_dof(self) -> float:
         """Degrees of freedom for t and F references."""
-        return max(self.products.nobs - self.edf.sum(), 1.0) if np.isfinite(self.dof) else np.inf
+        return max(self.nobs - self.edf.sum(), 1.0) if np.isfinite(self.dof) else np.inf
 
     def t_quantile(self, level: float) -> float:
         """How many standard errors a pointwise interval reaches on either side."""

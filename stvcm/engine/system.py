@@ -1,6 +1,6 @@
 """The mixed-model equations (G + L) b = X'Wy, with G = X'WX and L the diagonal precision.
 
-`System` and `Factor` say what fitting and inference need of these equations. The dense pair
+`System` and `Factorization` say what fitting and inference need of these equations. The dense pair
 below is the plain case; `groups` and `levels` give the same answers by using G's structure.
 """
 
@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from stvcm.design.blas import mirrored
-from stvcm.design.products import Blocks
+from stvcm.linalg.blas import cholesky, mirrored
+from stvcm.linalg.products import Blocks
 
-_PROBE_WORK = 1e9  # products of order size^2 that estimating the coupling may spend
+_PROBE_WORK = 1e9  # products of order size^2 that estimating the information may spend
 
 
 class System(ABC):
@@ -29,11 +29,11 @@ class System(ABC):
         """G times a vector or matrix."""
 
     @abstractmethod
-    def factor(self, precision: np.ndarray) -> Factor:
+    def factor(self, precision: np.ndarray) -> Factorization:
         """Decompose G + L. Raises LinAlgError if that is not positive definite."""
 
 
-class Factor(ABC):
+class Factorization(ABC):
     """A decomposition of H = G + L. The smoother F = H^-1 G has the edf on its diagonal."""
 
     system: System
@@ -57,13 +57,15 @@ class Factor(ABC):
         """F times a vector or matrix. The form I - H^-1 L would cancel at a zero variance."""
         return self.solve(self.system.multiply(values))
 
-    def coupling(self, shares: np.ndarray) -> np.ndarray:
+    def information(self, shares: np.ndarray) -> np.ndarray:
         """tr(S_a F S_b F) for the diagonal matrices S in `shares`: the information matrix."""
-        coupling = self.probed_coupling(shares, shares)
-        return (coupling + coupling.T) / 2
+        information = self.probed_information(shares, shares)
+        return (information + information.T) / 2
 
-    def probed_coupling(self, left: np.ndarray, right: np.ndarray, effort: float = 1) -> np.ndarray:
-        """The coupling from products of F with a few vectors of random signs.
+    def probed_information(
+        self, left: np.ndarray, right: np.ndarray, effort: float = 1
+    ) -> np.ndarray:
+        """The information from products of F with a few vectors of random signs.
 
         Each column of a component goes into one of its vectors, so small problems get one vector
         a column and the exact answer. In large ones the error is a few per cent; it can slow
@@ -83,21 +85,6 @@ class Factor(ABC):
         return squares @ np.repeat(np.eye(len(right)), counts, axis=0)
 
 
-def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The lower factor of a symmetric matrix, which it overwrites, and the log determinant."""
-    ordered = matrix if matrix.flags.f_contiguous else matrix.T  # LAPACK then needs no copy
-    lower, failed = lapack.dpotrf(ordered, lower=True, overwrite_a=True)
-    logdet = np.nan if failed else 2 * float(np.log(np.diag(lower)).sum())
-    if not np.isfinite(logdet):
-        raise np.linalg.LinAlgError("the mixed-model equations are not positive definite")
-    return lower, logdet
-
-
-def symmetric_inverse(lower: np.ndarray) -> np.ndarray:
-    """The whole inverse, from a lower Cholesky factor."""
-    return mirrored(lapack.dpotri(lower, lower=True)[0])
-
-
 class DenseSystem(System):
     def __init__(self, gram: np.ndarray) -> None:
         self.gram = gram
@@ -106,11 +93,11 @@ class DenseSystem(System):
     def multiply(self, values: np.ndarray) -> np.ndarray:
         return self.gram @ values
 
-    def factor(self, precision: np.ndarray) -> DenseFactor:
-        return DenseFactor(self, precision)
+    def factor(self, precision: np.ndarray) -> DenseFactorization:
+        return DenseFactorization(self, precision)
 
 
-class DenseFactor(Factor):
+class DenseFactorization(Factorization):
     system: DenseSystem
 
     def __init__(self, system: DenseSystem, precision: np.ndarray) -> None:
@@ -139,7 +126,7 @@ class DenseFactor(Factor):
         shrunk = self.precision * np.diag(triangle)
         return np.where(shrunk < 0.5, 1 - shrunk, direct)  # whichever form does not cancel
 
-    def coupling(self, shares: np.ndarray) -> np.ndarray:
+    def information(self, shares: np.ndarray) -> np.ndarray:
         # Off the diagonal F_ij F_ji = L_i L_j (H^-1)_ij^2, so this costs only O(p^2).
         squares = np.square(self._triangle)
         np.fill_diagonal(squares, 0)

@@ -1,4 +1,21 @@
-"""Simultaneous bands, from the largest standardised error in posterior draws."""
+"""Simultaneous bands, from the largest standardised error in posterior draws.
+
+A function is f(x) = B(x)'c, where c = contrasts' b holds q combinations of the coefficients. With
+draws e of c about its estimate, (q, n_sim),
+
+    se(x)^2 = mean of (B(x)'e)^2,       critical = quantile of  max over x of |B(x)'e| / se(x),
+
+and the band is the estimate plus or minus critical * se(x).
+
+A plug-in band draws e at the fitted variances. An integrated band also draws each term's variance
+v from its posterior. In the coordinates u of `spectrum`, with eigenvalues m and scores r,
+
+    u_j | y, v ~ N(k_j r_j, scale k_j),       k_j = v / (1 + v m_j),
+
+so a standardised draw z at the fitted variance moves to any other v with no new factorization:
+
+    u_j moves by (k_j - fitted k_j) r_j + (sqrt(k_j) - sqrt(fitted k_j)) sqrt(scale) z_j.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +27,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stvcm.design.blas import mirrored
-from stvcm.design.columns import chunks
 from stvcm.engine.solution import Solution
-from stvcm.engine.system import cholesky
 from stvcm.errors import DataError
-from stvcm.inference.draws import check_draws, generator
+from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inference.spectrum import Spectrum, spectrum
+from stvcm.linalg.blas import cholesky, mirrored
+from stvcm.linalg.columns import chunks
 
 # Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
 WIDEST_MIXED_TERM = 2000
@@ -118,9 +134,9 @@ def _posterior_errors(
         start = own.stop
         grid, weights = _variance_posterior(term, solution, pooled)
         drawn = np.searchsorted(weights.cumsum(), (rng.permutation(n_sim) + 0.5) / n_sim)
-        kept = grid / (1 + np.outer(term.values, grid))
-        shift = (kept - (fitted_sd[:, None] / sd) ** 2) * term.scores[:, None]
-        stretch = sd * np.sqrt(kept) - fitted_sd[:, None]
+        k = grid / (1 + np.outer(term.values, grid))  # (columns, variances)
+        shift = (k - (fitted_sd[:, None] / sd) ** 2) * term.scores[:, None]
+        stretch = sd * np.sqrt(k) - fitted_sd[:, None]
         errors += joint[:q, own] / fitted_sd @ (shift[:, drawn] + stretch[:, drawn] * draws[own])
     return errors, errors @ errors.T / n_sim
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stvcm.design.serial import Series
-from stvcm.engine.system import cholesky, symmetric_inverse
-from stvcm.inference.rlrt import largest_ratio, simulate, simulated_pvalue
+from stvcm.correlation.ar1 import AR1
+from stvcm.inference.monte_carlo import simulated_pvalue
+from stvcm.inference.rlrt import largest_ratio, simulate
+from stvcm.linalg.blas import cholesky, symmetric_inverse
 
 
 def residual_pattern(
@@ -33,6 +34,20 @@ def residual_pattern(
     return statistic, simulated_pvalue(statistic, simulate(values, dof, 2000, rng))
 
 
+def projected(
+    gram: np.ndarray, scores: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cross-products of the other columns, after regressing them on the `known` ones."""
+    values, vectors = np.linalg.eigh(gram[np.ix_(known, known)])
+    kept = values > 1e-9 * values.max()
+    basis = vectors[:, kept] / np.sqrt(values[kept])
+    overlap, whole = gram[np.ix_(~known, known)] @ basis, gram[np.ix_(~known, ~known)]
+    rest = whole - overlap @ overlap.T
+    if np.trace(rest) <= 1e-6 * np.trace(whole):  # only rounding is left, as in a tiny group
+        return np.zeros_like(rest), np.zeros(len(rest))
+    return rest, scores[~known] - overlap @ (basis.T @ scores[known])
+
+
 def concurvity(gram: np.ndarray, coefficients: np.ndarray, terms: Sequence[slice]) -> np.ndarray:
     """The share of each fitted term's sum of squares that all other columns could reproduce."""
     size = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
@@ -53,5 +68,5 @@ def successive_residuals(
     times, step = np.unique(time, return_inverse=True)
     cells, cell = np.unique(unit * len(times) + step, return_inverse=True)
     pooled = np.bincount(cell, residuals) / np.sqrt(np.bincount(cell))
-    series = Series.link(cells // len(times), cells % len(times))
+    series = AR1.link(cells // len(times), cells % len(times))
     return pooled[series.earlier], pooled[series.later]

@@ -1,4 +1,16 @@
-"""The restricted likelihood ratio test that variance components are zero."""
+"""The restricted likelihood ratio test (RLRT) that variance components are zero.
+
+The statistic is the rise in the REML criterion when the variance is held at zero. It is often
+exactly zero, so it is no chi-square. For a term with eigenvalues m_1 ... m_k (see `spectrum`) and
+d residual degrees of freedom, it is distributed under the null as
+
+    max over v >= 0 of   -d log(1 - N(v) / T) - sum of log(1 + v m_j),
+
+    N(v) = sum of  w_j^2 v m_j / (1 + v m_j),      T = w_1^2 + ... + w_d^2,
+
+with independent standard normal w (Crainiceanu and Ruppert 2004). If the scale is known, the first
+term is N(v). A draw therefore costs no fit. The bootstrap, which refits, serves other families.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +21,22 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.design.columns import chunks
 from stvcm.engine.laplace import SeparationError
-from stvcm.engine.problem import Estimate, Problem
+from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
 from stvcm.inference.spectrum import spectrum
+from stvcm.linalg.columns import chunks
 from stvcm.runtime import run_tasks, seeded_batches
 
 _TOLERANCE = 1e-3  # of refits; the statistic is then good to half as much
 
 
-def fit_null(problem: Problem, full: Estimate, zero: np.ndarray) -> tuple[Estimate, float]:
+def fit_null(problem: Problem, full: Solution, zero: np.ndarray) -> tuple[Solution, float]:
     """The model with the components in `zero` removed, and the test's statistic."""
-    if not full.solution.variances[zero].any():
+    if not full.variances[zero].any():
         return full, 0.0
-    null = problem.solve(full.solution.penalty, full, zero, _TOLERANCE)
-    return null, max(null.solution.criterion - full.solution.criterion, 0.0)
+    null = problem.solve(full.penalty, full, zero, _TOLERANCE)
+    return null, max(null.criterion - full.criterion, 0.0)
 
 
 def spectral_null(
@@ -56,11 +68,12 @@ def largest_ratio(
 ) -> np.ndarray:
     """The likelihood ratio at its best variance, for each row of squared standardised scores.
 
-    `rest` is the remaining sum of squares, or None if the scale is known.
+    `values` is m, (k,), and `squares` is w^2, (draws, k). `rest` is the remainder of T, (draws,),
+    or None if the scale is known.
     """
     smallest = max(values.min(), 1e-9 * values.max())
     grid = np.exp(np.arange(np.log(0.01 / np.linalg.norm(values)), np.log(100 / smallest), 0.2))
-    signal = np.outer(grid, values)
+    signal = np.outer(grid, values)  # v m, (variances, k)
     cost = np.log1p(signal).sum(axis=1)
 
     def gain(explained: np.ndarray) -> np.ndarray:
@@ -70,7 +83,7 @@ def largest_ratio(
     total = squares.sum(axis=1)
     unit = 1 if rest is None else rest + total
     count = np.searchsorted(cost, gain((total / unit).max()))
-    explained = (signal / (1 + signal))[:count] @ squares.T
+    explained = (signal / (1 + signal))[:count] @ squares.T  # N(v), (variances, draws)
     explained /= unit
     useful = np.flatnonzero(gain(explained.max(axis=1)) > cost[:count])
     return (gain(explained[useful]) - cost[useful, None]).max(axis=0, initial=0)
@@ -78,7 +91,7 @@ def largest_ratio(
 
 def bootstrap_null(
     problem: Problem,
-    null: Estimate,
+    null: Solution,
     zero: np.ndarray,
     redrawn: np.ndarray,
     n_sim: int,
@@ -102,29 +115,24 @@ def bootstrap_null(
 
 def _bootstrap_batch(
     problem: Problem,
-    null: Estimate,
+    null: Solution,
     zero: np.ndarray,
     redrawn: np.ndarray,
     batch: tuple[int, np.random.SeedSequence],
 ) -> np.ndarray:
-    rng, penalty = np.random.default_rng(batch[1]), null.solution.penalty
-    sd = np.sqrt(null.solution.scale / null.solution.factor.precision[redrawn])
+    rng, penalty = np.random.default_rng(batch[1]), null.penalty
+    sd = np.sqrt(null.scale / null.factor.precision[redrawn])
     statistics = np.full(batch[0], np.nan)
     for b in range(batch[0]):
-        coefficients = null.solution.coefficients.copy()
+        coefficients = null.coefficients.copy()
         coefficients[redrawn] = sd * rng.standard_normal(len(sd))
-        truth = replace(null, solution=replace(null.solution, coefficients=coefficients))
+        truth = replace(null, coefficients=coefficients)
         replica = problem.resampled(truth, rng)
         try:
             reduced = replica.solve(penalty, null, zero, _TOLERANCE)
             whole = replica.solve(penalty, reduced, None, _TOLERANCE)
         except (SeparationError, np.linalg.LinAlgError):
             continue
-        if reduced.solution.converged and whole.solution.converged:
-            statistics[b] = max(reduced.solution.criterion - whole.solution.criterion, 0)
+        if reduced.converged and whole.converged:
+            statistics[b] = max(reduced.criterion - whole.criterion, 0)
     return statistics
-
-
-def simulated_pvalue(statistic: float, null: np.ndarray) -> float:
-    """Counts the observed statistic among the draws, so it is never 0."""
-    return float((1 + (null >= statistic).sum()) / (1 + len(null)))

@@ -14,16 +14,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stvcm.design.columns import chunks
 from stvcm.engine.solution import Solution
+from stvcm.linalg.columns import chunks
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     columns: np.ndarray  # the term's penalized columns
-    vectors: np.ndarray  # their coefficients are vectors @ u
-    values: np.ndarray  # m
-    scores: np.ndarray  # r
+    vectors: np.ndarray  # (k, k): their coefficients are vectors @ u
+    values: np.ndarray  # m, (k,)
+    scores: np.ndarray  # r, (k,)
     variance: float  # the fitted v
 
     def criterion(self, variances: np.ndarray, scale: float, dof: float) -> np.ndarray:

@@ -42,7 +42,7 @@ def smooth_test(
     # The rank is tr(2F - FF) over the term.
     own = list(components)
     rank = solution.penalty.fixed[columns].sum() + (
-        2 * solution.shares[own].sum(axis=0) @ solution.edf - solution.coupling[own].sum()
+        2 * solution.shares[own].sum(axis=0) @ solution.edf - solution.information[own].sum()
     )
     rank = float(np.clip(rank, 1, len(scores)))
     whole = int(rank + 1e-6)
@@ -74,5 +74,5 @@ def shrunk_term_test(
     precision = solution.penalty.without(columns).precision(solution.variances, system.diagonal)
     rise = rhs @ (solution.coefficients - system.factor(precision).solve(rhs))
     statistic = max(float(rise), 0) / solution.scale
-    weight = (fixed + solution.coupling[np.ix_(own, own)].sum()) / mean
+    weight = (fixed + solution.information[np.ix_(own, own)].sum()) / mean
     return statistic, tail(statistic / weight, mean / weight, solution.residual_dof)

@@ -64,6 +64,25 @@ def distinct(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
     return codes, found
 
 
+def distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct rows and each row's position among them; by hashing, so it is fast."""
+    number = np.zeros(len(values), dtype=np.intp)
+    count = 1
+    for column in values.T:
+        codes, found = pd.factorize(column, sort=True)
+        number, cells = pd.factorize(number * len(found) + codes, sort=True)
+        count = len(cells)
+    distinct = np.empty((count, values.shape[1]))
+    distinct[number] = values
+    return distinct, number
+
+
+def unit_numbers(frame: pd.DataFrame, columns: Iterable[str]) -> np.ndarray:
+    """A number for each combination of the labels in some columns."""
+    codes = [Levels.learn(frame[column], column).codes(frame[column]) for column in columns]
+    return distinct_rows(np.column_stack(codes))[1]
+
+
 def spread(per_value: np.ndarray, codes: np.ndarray, missing: float = np.nan) -> np.ndarray:
     """Hand each row the result worked out for its distinct value."""
     return np.append(per_value, missing)[codes]
@@ -165,6 +184,26 @@ def check_varies(array: np.ndarray, name: str, role: str = "a covariate") -> Non
             f"{name!r} is constant ({seen[0]:g} in every row used), so it cannot serve as "
             f"{role}. Leave it out, or use rows in which it varies."
         )
+
+
+@dataclass(frozen=True, eq=False)
+class RowCheck:
+    """Refuses some values of the variable `name`, and says in which rows they stand."""
+
+    name: str
+    index: pd.Index
+
+    def refuse(self, values: np.ndarray, bad: np.ndarray, fault: str, remedy: str) -> None:
+        if bad.any():
+            raise DataError(
+                f"{self.name!r} is {fault} in {bad.sum():,} of {len(bad):,} rows "
+                f"({listing(values[bad][:3])}, at index {listing(self.index[bad], 3)}). {remedy}"
+            )
+
+    def counts(self, values: np.ndarray, remedy: str) -> None:
+        """Refuse all but whole numbers from zero up; `remedy` is that for fractions."""
+        self.refuse(values, values < 0, "negative", "A count cannot be: correct those rows.")
+        self.refuse(values, np.abs(values - np.rint(values)) > 1e-6, "fractional", remedy)
 
 
 def plain_label(value: Any) -> Any:

@@ -1,8 +1,8 @@
 """Geographically weighted probit, logit and linear models (Páez 2006)."""
 
-from stvcm.local.bootstrap import HomogeneityTest
+from stvcm.local.bootstrap import LocalHomogeneityTest
 from stvcm.local.constant import GlobalFit
 from stvcm.local.fit import fit_local
 from stvcm.local.result import LocalFit
 
-__all__ = ["GlobalFit", "HomogeneityTest", "LocalFit", "fit_local"]
+__all__ = ["GlobalFit", "LocalFit", "LocalHomogeneityTest", "fit_local"]

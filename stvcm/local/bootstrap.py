@@ -8,19 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from stvcm.errors import DataError, warn
+from stvcm.inference.monte_carlo import critical_value, simulated_pvalue
 from stvcm.local.estimates import local_loglik, maximise, plan
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 from stvcm.local.newton import Peaks, climb_global
 from stvcm.local.outcome import is_separated
-from stvcm.results.saving import Saveable
 from stvcm.runtime import run_tasks, seeded_batches
+from stvcm.storage.files import Saveable
 
 _MOST_DRAWS = 200  # for one replicate that is not separated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class HomogeneityTest(Saveable):
+class LocalHomogeneityTest(Saveable):
     """The result of `LocalFit.homogeneity_test`.
 
     Attributes
@@ -69,7 +70,7 @@ class NullModel:
     distances: Distances
     gamma: float | None
 
-    def draw(self, rng: np.random.Generator) -> tuple[Problem, Peaks]:
+    def draw(self, rng: np.random.Generator) -> tuple[LocalLikelihood, Peaks]:
         """A new outcome, with its global fit."""
         mean = FAMILIES[self.family].cdf(self.design @ self.beta)
         for _ in range(_MOST_DRAWS):
@@ -78,7 +79,7 @@ class NullModel:
                 outcome = mean + rng.permutation(self.outcome - mean)
             else:
                 outcome = (rng.random(len(mean)) < mean).astype(float)
-            problem = Problem.build(self.design, outcome, self.family)
+            problem = LocalLikelihood.build(self.design, outcome, self.family)
             constant = climb_global(problem)
             # The observed data were not separated, so they are compared with data that are not.
             if self.family == "gaussian" or not is_separated(problem, constant):
@@ -109,7 +110,7 @@ def bootstrap_test(
     seed: int | None,
     executor: Executor | None,
     progress: bool | None,
-) -> HomogeneityTest:
+) -> LocalHomogeneityTest:
     """Compare the observed largest ratio with those of `n_sim` replicates."""
     seeds = [stream for _, stream in seeded_batches(n_sim, 1, seed)]
     ratios = run_tasks(
@@ -119,10 +120,11 @@ def bootstrap_test(
         progress=progress,
         description="Bootstrap",
     )
+    # A ratio has no unit, so one this small is rounding, and equal to zero.
     simulated = np.array(ratios)
-    pvalue = (1 + int((simulated >= statistic - 1e-7).sum())) / (1 + n_sim)  # rounding is a tie
-    rank = int(np.ceil(level * (n_sim + 1) - 1e-9))
-    if rank > n_sim:
+    simulated[simulated <= 1e-7] = 0
+    statistic = statistic if statistic > 1e-7 else 0.0
+    pvalue, critical = simulated_pvalue(statistic, simulated), critical_value(simulated, level)
+    if np.isinf(critical):
         warn(f"With n_sim={n_sim} the test can never reject at level={level}. Raise n_sim.")
-    critical = float(np.append(np.sort(simulated), np.inf)[max(rank, 1) - 1])
-    return HomogeneityTest(statistic, pvalue, critical, level, simulated)
+    return LocalHomogeneityTest(statistic, pvalue, critical, level, simulated)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, Problem, blocks
+from stvcm.local.likelihood import Distances, LocalLikelihood, blocks
 from stvcm.local.newton import BOUND, Peaks, climb, climb_global
 from stvcm.local.search import Hints, scout, search
 from stvcm.runtime import run_tasks
@@ -45,7 +45,9 @@ class Estimates:
         return np.sqrt(np.einsum("ijj->ij", self.covariance))
 
 
-def information(problem: Problem, distances: Distances, theta: Array) -> tuple[Array, Array]:
+def information(
+    problem: LocalLikelihood, distances: Distances, theta: Array
+) -> tuple[Array, Array]:
     """The expected information on (b, g), the paper's R'H'HR, and the weighted Gram matrix."""
     count, size = theta.shape
     expected, gram = np.zeros((count, size, size)), np.empty((count, size - 1, size - 1))
@@ -84,7 +86,9 @@ def _inverse(matrices: Array) -> Array:
     return (vectors / values[:, None, :]) @ vectors.transpose(0, 2, 1) / outer
 
 
-def describe(problem: Problem, distances: Distances, peaks: Peaks, *, free: bool) -> Estimates:
+def describe(
+    problem: LocalLikelihood, distances: Distances, peaks: Peaks, *, free: bool
+) -> Estimates:
     """Turn the peaks that the search found into the paper's parameters and their errors."""
     (n, k), b, g = problem.rows.shape, peaks.theta[:, :-1], peaks.theta[:, -1]
     expected, gram = information(problem, distances, peaks.theta)
@@ -133,7 +137,7 @@ def describe(problem: Problem, distances: Distances, peaks: Peaks, *, free: bool
     return Estimates(beta, covariance, gamma, gamma_se, sigma, loglik, status)
 
 
-def local_loglik(problem: Problem, distances: Distances, peaks: Peaks) -> Array:
+def local_loglik(problem: LocalLikelihood, distances: Distances, peaks: Peaks) -> Array:
     """The log-likelihood at each peak. The linear model's density also pays log sigma per row."""
     if problem.shift is None:
         return peaks.value.copy()
@@ -142,7 +146,11 @@ def local_loglik(problem: Problem, distances: Distances, peaks: Peaks) -> Array:
 
 
 def plan(
-    problem: Problem, focal: Array, distances: Distances, constant: Peaks, gamma: float | None
+    problem: LocalLikelihood,
+    focal: Array,
+    distances: Distances,
+    constant: Peaks,
+    gamma: float | None,
 ) -> list[tuple[Distances, Hints]]:
     """Split distinct focal points into tasks, each with its starting values."""
     if gamma is None:
@@ -160,7 +168,9 @@ def plan(
     return [(distances[i : i + size], hints[i : i + size]) for i in range(0, len(focal), size)]
 
 
-def maximise(problem: Problem, constant: Peaks, free: bool, task: tuple[Distances, Hints]) -> Peaks:
+def maximise(
+    problem: LocalLikelihood, constant: Peaks, free: bool, task: tuple[Distances, Hints]
+) -> Peaks:
     """The maxima for one task."""
     distances, hints = task
     if free:
@@ -168,12 +178,14 @@ def maximise(problem: Problem, constant: Peaks, free: bool, task: tuple[Distance
     return climb(problem, distances, hints.start, free=False)
 
 
-def _run(problem: Problem, constant: Peaks, free: bool, task: tuple[Distances, Hints]) -> Estimates:
+def _run(
+    problem: LocalLikelihood, constant: Peaks, free: bool, task: tuple[Distances, Hints]
+) -> Estimates:
     return describe(problem, task[0], maximise(problem, constant, free, task), free=free)
 
 
 def estimate(
-    problem: Problem,
+    problem: LocalLikelihood,
     points: Array,
     focal: Array,
     gamma: float | None,

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.expressions import caller_context
 from stvcm.design.linear import LinearData, linear_data
 from stvcm.errors import DataError, FormulaError, check_choice, listing, warn
 from stvcm.formula import display_name
+from stvcm.formula.expressions.expression import caller_context
 from stvcm.inputs.coordinates import Projection, coordinate_columns
 from stvcm.inputs.tables import as_frame
 from stvcm.local.constant import GlobalFit
 from stvcm.local.estimates import CONVERGED, STATUSES, describe, estimate
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 from stvcm.local.newton import climb_global
 from stvcm.local.outcome import check_residuals, is_separated, read_outcome, separation_error
 from stvcm.local.places import Places
@@ -173,12 +173,12 @@ def _read(
 
 def _fit_global(
     model: LinearData, outcome: Array, name: str, family: str
-) -> tuple[Problem, GlobalFit]:
+) -> tuple[LocalLikelihood, GlobalFit]:
     """Fit the model with constant variance, which must exist if any local one does."""
     (n, k), names = model.X.shape, model.parametric.names
     if family == "gaussian":
         check_residuals(model.X, outcome, name)
-    problem = Problem.build(model.X, outcome, family)
+    problem = LocalLikelihood.build(model.X, outcome, family)
     constant = climb_global(problem)
     if family != "gaussian" and is_separated(problem, constant):
         raise separation_error(model.X, outcome, names, name)

@@ -86,7 +86,7 @@ class Distances:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class LocalLikelihood:
     """A regression in the form that the search uses: margins are (rows @ b + shift) / sigma."""
 
     family_name: str
@@ -97,7 +97,7 @@ class Problem:
     unit: float  # the residuals' root mean square for the linear model, else 1
 
     @classmethod
-    def build(cls, design: Array, outcome: Array, family: str) -> Problem:
+    def build(cls, design: Array, outcome: Array, family: str) -> LocalLikelihood:
         """Orthogonalise a design of full rank, and standardise a continuous outcome."""
         n, k = design.shape
         q, r = np.linalg.qr(design)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 
 # Sigma may differ across the data by a factor of at most exp(BOUND), about 22,000.
 BOUND = 10.0
@@ -56,7 +56,12 @@ def _direction(g: Array, gradient: Array, hessian: Array, free: bool) -> tuple[A
 
 
 def climb(
-    problem: Problem, distances: Distances, start: Array, *, free: bool, tolerance: float = 1e-11
+    problem: LocalLikelihood,
+    distances: Distances,
+    start: Array,
+    *,
+    free: bool,
+    tolerance: float = 1e-11,
 ) -> Peaks:
     """Go uphill from each row of `start`, moving g too if `free`.
 
@@ -98,7 +103,7 @@ def climb(
     return Peaks(theta, value, slope, drift, converged)
 
 
-def climb_global(problem: Problem) -> Peaks:
+def climb_global(problem: LocalLikelihood) -> Peaks:
     """Fit the model with constant sigma."""
     n, k = problem.rows.shape
     return climb(problem, Distances.none(n), np.zeros((1, k + 1)), free=False)

@@ -12,7 +12,7 @@ from stvcm.errors import DataError, listing
 from stvcm.inputs.columns import Levels, holds_numbers, numeric
 from stvcm.local.estimates import LEAST_INFORMATION, information
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 from stvcm.local.newton import Peaks
 
 
@@ -53,7 +53,7 @@ def check_residuals(design: Array, outcome: Array, name: str) -> None:
         )
 
 
-def is_separated(problem: Problem, constant: Peaks) -> bool:
+def is_separated(problem: LocalLikelihood, constant: Peaks) -> bool:
     """Whether some coefficients classify rows without error, so that no maximum exists."""
     n = len(problem.rows)
     expected = information(problem, Distances.none(n), constant.theta)[0][0, :-1, :-1]
@@ -75,7 +75,7 @@ def separation_error(design: Array, outcome: Array, names: Sequence[str], name: 
     needed = list(range(len(names)))
     for column in reversed(range(names[0] == "Intercept", len(names))):
         rest = [other for other in needed if other != column]
-        if rest and _separates(Problem.build(design[:, rest], outcome, "probit").rows):
+        if rest and _separates(LocalLikelihood.build(design[:, rest], outcome, "probit").rows):
             needed = rest
     culprits = [names[column] for column in needed if names[column] != "Intercept"]
     return DataError(

@@ -11,9 +11,9 @@ import pandas as pd
 from stvcm.errors import check_choice, check_level
 from stvcm.local.estimates import AT_BOUND, CONVERGED, FAILED, SEPARATED
 from stvcm.local.families import Array
-from stvcm.results.figures import panels, plain
-from stvcm.results.maps import draw_map
-from stvcm.results.summary import Facts, Notes, Summary, Table
+from stvcm.plotting.figures import panels, plain
+from stvcm.plotting.maps import draw_map
+from stvcm.report.summary import Facts, Notes, Summary, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

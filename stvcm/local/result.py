@@ -15,15 +15,15 @@ from stvcm.design.parametric import Parametric
 from stvcm.errors import DataError, check_choice, check_level, warn
 from stvcm.inputs.tables import RowMask, as_frame
 from stvcm.local import report
-from stvcm.local.bootstrap import HomogeneityTest, NullModel, bootstrap_test
+from stvcm.local.bootstrap import LocalHomogeneityTest, NullModel, bootstrap_test
 from stvcm.local.constant import GlobalFit, two_sided_pvalues
 from stvcm.local.effects import average_effects
 from stvcm.local.estimates import CONVERGED, STATUSES, Estimates, estimate
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 from stvcm.local.places import Places
-from stvcm.results.saving import Saveable
-from stvcm.results.summary import Summary
+from stvcm.report.summary import Summary
+from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -181,7 +181,7 @@ class LocalFit(Saveable):
         places = self._places
         if new is None:
             index, design, points = self._index, self._design, places.points
-            complete = np.ones(len(index), dtype=bool)
+            complete: Any = np.ones(len(index), dtype=bool)
         else:
             frame = as_frame(new, "new")
             index, design = frame.index, self._parametric.matrix(frame)
@@ -209,7 +209,7 @@ class LocalFit(Saveable):
         beta, status, fresh = self._estimates.beta[rows], self._estimates.status[rows], rows < 0
         if fresh.any():
             found = estimate(
-                Problem.build(self._design, self._outcome, self.family),
+                LocalLikelihood.build(self._design, self._outcome, self.family),
                 self._places.points,
                 points[fresh],
                 self._gamma,
@@ -227,7 +227,7 @@ class LocalFit(Saveable):
         seed: int | None = 0,
         executor: Executor | None = None,
         progress: bool | None = None,
-    ) -> HomogeneityTest:
+    ) -> LocalHomogeneityTest:
         """Test "no heterogeneity anywhere" by the largest likelihood ratio of the focal points.
 
         Outcomes are simulated from the global model, and every focal point is fitted to each.

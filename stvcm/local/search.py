@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 from stvcm.local.newton import BOUND, Peaks, climb
 
 _OUTWARD = BOUND * np.array([0.06, 0.13, 0.22, 0.33, 0.46, 0.62, 0.8, 1])
@@ -25,7 +25,9 @@ _CONSULTED = 3  # scouts that a focal point listens to
 _AGREEMENT = 2.0  # how far apart in g their peaks may be
 
 
-def _trace(problem: Problem, distances: Distances, constant: Peaks) -> tuple[Array, Array, Array]:
+def _trace(
+    problem: LocalLikelihood, distances: Distances, constant: Peaks
+) -> tuple[Array, Array, Array]:
     """The profile on the grid: parameters, values and slopes, by focal point and grid point."""
     count, middle = len(distances), len(_OUTWARD)
     theta = np.empty((count, len(_GRID), constant.theta.shape[1]))
@@ -56,7 +58,7 @@ def _summits(value: Array, slope: Array) -> np.ndarray:
 
 
 def search_fully(
-    problem: Problem, distances: Distances, constant: Peaks
+    problem: LocalLikelihood, distances: Distances, constant: Peaks
 ) -> tuple[Peaks, np.ndarray]:
     """The highest peak of each profile, and whether it stands clear of any rival."""
     theta, value, slope = _trace(problem, distances, constant)
@@ -97,7 +99,7 @@ class Hints:
         return Hints(self.start[rows], self.trusted[rows])
 
 
-def scout(problem: Problem, focal: Array, distances: Distances, constant: Peaks) -> Hints:
+def scout(problem: LocalLikelihood, focal: Array, distances: Distances, constant: Peaks) -> Hints:
     """Search a few of the distinct `focal` points fully, and pass on what they find."""
     scouts = _spread(focal, _SCOUTS)
     best, clear = search_fully(problem, distances[scouts], constant)
@@ -108,7 +110,7 @@ def scout(problem: Problem, focal: Array, distances: Distances, constant: Peaks)
     return Hints(best.theta[nearest[:, 0]], trusted)
 
 
-def search(problem: Problem, distances: Distances, constant: Peaks, hints: Hints) -> Peaks:
+def search(problem: LocalLikelihood, distances: Distances, constant: Peaks, hints: Hints) -> Peaks:
     """The maximum over b and g at each focal point."""
     peaks = constant[np.zeros(len(distances), dtype=np.intp)]
     quick = np.flatnonzero(hints.trusted)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from stvcm import DataError, FormulaError
-from stvcm.design.expressions import Expression, caller_context, columns_used
 from stvcm.formula import parse
+from stvcm.formula.expressions.expression import Expression, caller_context, columns_used
 
 
 @pytest.fixture

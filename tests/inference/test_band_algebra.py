@@ -163,7 +163,7 @@ def test_spectrum_is_that_of_the_term_with_the_rest_projected_out(
     grouped_data, dense, formula, options
 ):
     fit = stvcm.fit(formula, grouped_data[7:], **options)
-    model, record = dense(fit), fit._record
+    model, record = dense(fit), fit._model
     for effect in record.effects.all:
         P, _ = model.projection(model.variances | {effect.label: 0})
         Z, found = model.Z[effect.label], spectrum(record.solution, effect.components)

@@ -7,7 +7,7 @@ from scipy.optimize import approx_fprime
 
 from stvcm.local import likelihood
 from stvcm.local.families import FAMILIES
-from stvcm.local.likelihood import Distances, Problem
+from stvcm.local.likelihood import Distances, LocalLikelihood
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_derivatives_agree_with_finite_differences(family, most_products, monkey
     monkeypatch.setattr(likelihood, "_MOST_PRODUCTS", most_products)
     rng = np.random.default_rng(1)
     points = rng.random((80, 2))
-    problem = Problem.build(rng.normal(size=(80, 3)), rng.integers(0, 2, 80) * 1.0, family)
+    problem = LocalLikelihood.build(rng.normal(size=(80, 3)), rng.integers(0, 2, 80) * 1.0, family)
     distances, theta = Distances.between(points[:1], points), np.array([0.3, -0.5, 0.8, 1.5])
 
     def part(which):

@@ -16,7 +16,7 @@ from statsmodels.stats.multitest import multipletests
 from stvcm import ModelWarning, fit_local
 from stvcm.datasets import simulate_land_use
 from stvcm.local import estimates
-from stvcm.results.saving import load
+from stvcm.storage.files import load
 
 CELLS = simulate_land_use()
 
@@ -70,7 +70,10 @@ def test_overall_test_finds_strong_heterogeneity():
     local = fit(simulate_land_use(36), at=CELLS[::40])
     test = local.homogeneity_test(n_sim=19)
     assert test.statistic == local.diagnostics["lr"].max() > test.critical_value
-    assert test.pvalue == 0.05 and test.critical_value == test.null_distribution.max()
+    assert test.pvalue == 0.05
+    assert test.critical_value == pytest.approx(
+        test.null_distribution.max() * (1 + 1e-8), rel=1e-14
+    )
 
 
 @pytest.mark.parametrize("family", ["probit", "gaussian"])

@@ -1,0 +1,1 @@
+"""Models of correlated errors, and the whitening that makes such errors independent."""

@@ -1,0 +1,27 @@
+"""Link functions, by their names in statsmodels."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+POWERS = ("Identity", "Sqrt", "InversePower", "InverseSquared")  # these keep the data's units
+LINKS = ("Log", "Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "LogC", *POWERS)
+
+
+def link_name(link: Any) -> str:
+    """The name of a statsmodels link."""
+    for name in LINKS:
+        if name.lower() == type(link).__name__.lower().replace("_", ""):
+            return name
+    raise ValueError(
+        f"The link {type(link).__name__} is not supported: use one of {', '.join(LINKS)} from "
+        "statsmodels.api.families.links."
+    )
+
+
+@cache
+def link_function(name: str) -> Any:
+    from statsmodels.genmod.families import links
+
+    return getattr(links, name)()

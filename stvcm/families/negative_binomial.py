@@ -1,0 +1,49 @@
+"""Counts with V(mu) = mu + mu^2 / theta. The family's `shape` is theta."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stvcm.families.family import Family
+from stvcm.inputs.columns import RowCheck
+
+_LARGEST_THETA = 1e6
+
+
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+    spellings: ClassVar[Mapping[str, str]] = {"negative_binomial": "Log"}
+    statsmodels_name = "NegativeBinomial"
+    known_scale = True
+    shape_name = "Theta"
+    shape_search = (1e-3, 5.0, _LARGEST_THETA)
+
+    @property
+    def theta(self) -> float:
+        return self.shape or 1.0
+
+    @classmethod
+    def shape_of(cls, family: Any) -> float:
+        return 1 / float(family.alpha)
+
+    def statsmodels_options(self) -> dict[str, float]:
+        return {"alpha": 1 / self.theta}
+
+    def check_response(self, y: np.ndarray, weights: np.ndarray, check: RowCheck) -> None:
+        check.counts(y, "For a rate, model the count and add offset(log(exposure)).")
+
+    def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
+        return self._model.loglike(y, np.maximum(y, 1e-300), var_weights=weights)
+
+    def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
+        from scipy import stats
+
+        return stats.nbinom(self.theta * weights, self.theta / (self.theta + mean))
+
+    def caution(self, dispersion: float, residual_dof: float) -> str:
+        if self.estimate_shape and self.theta > 0.99 * _LARGEST_THETA:
+            return 'The counts show no overdispersion. Use family="poisson".'
+        return ""

@@ -1,1 +1,0 @@
-"""The steps of `stvcm.fit`: check the request, prepare the table, estimate."""

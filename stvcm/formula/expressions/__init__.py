@@ -1,0 +1,1 @@
+"""The one interpreter of a formula's expressions, such as ``log(income)``."""

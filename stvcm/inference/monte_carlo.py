@@ -1,0 +1,39 @@
+"""What every simulated test shares: its arguments, its p-value and its critical value."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+import numpy as np
+
+_ROUNDING = 1e-8  # of the largest draw: statistics that differ by less count as equal
+
+
+def check_draws(n_sim: object) -> None:
+    if isinstance(n_sim, bool) or not isinstance(n_sim, Integral) or int(n_sim) < 1:
+        raise ValueError(f"n_sim={n_sim!r} must be a positive whole number, such as 10_000.")
+
+
+def generator(seed: int | np.random.Generator | None) -> np.random.Generator:
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f"seed={seed!r} must be a whole number, zero or more.") from None
+
+
+def simulated_pvalue(statistic: float, null: np.ndarray) -> float:
+    """(1 + the draws that are at least as large) / (1 + all draws).
+
+    The observed statistic counts among the draws, which makes the test exact and p never 0.
+    """
+    return float((1 + (null + _tie(null) >= statistic).sum()) / (1 + len(null)))
+
+
+def critical_value(null: np.ndarray, level: float) -> float:
+    """What a statistic must exceed for a p-value of at most 1 - level; infinite if none can."""
+    allowed = min(int((1 - level) * (1 + len(null)) + 1e-9), len(null))
+    return float(np.sort(null)[-allowed] + _tie(null)) if allowed else np.inf
+
+
+def _tie(null: np.ndarray) -> float:
+    return _ROUNDING * float(np.abs(null[np.isfinite(null)]).max(initial=0))

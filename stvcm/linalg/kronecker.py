@@ -1,0 +1,118 @@
+"""The route for panels: sum over each place's rows first, then bring in the space columns.
+
+A column of X is a_j(row) b_k(place), so an entry of X'WX is
+
+    sum over places of  M[j, j'] b_k b_k',   where  M = sum over the place's rows of w a a'.
+
+That is one matrix product of the M's against the pairs b_k b_k', whatever the number of rows.
+Both factors are symmetric within a block, which saves three quarters of the work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from stvcm.linalg.blas import product
+from stvcm.linalg.columns import Columns, KroneckerBlock, chunks, row_product
+
+_COPY_COST = 40  # a value written to memory, in units of a multiplication inside BLAS
+
+
+class PanelColumns(Columns):
+    """Columns whose rows are sorted by place."""
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        gram = np.empty((self.width, self.width))
+        for left, right in combinations_with_replacement(self.blocks, 2):
+            part = self._gram_part(left, right, weights)
+            gram[left.span, right.span] = part
+            if left is not right:
+                gram[right.span, left.span] = part.T
+        return gram
+
+    def _gram_part(
+        self, left: KroneckerBlock, right: KroneckerBlock, weights: np.ndarray
+    ) -> np.ndarray:
+        if left is right and left.places.shape[1] == 1:
+            rows = left.rows * left.places[self.place]
+            return rows.T @ (weights[:, None] * rows)
+        row_pairs, row_number = _pairs(left.rows, right.rows)
+        place_pairs, place_number = _pairs(left.places, right.places)
+        table = np.zeros((len(row_pairs), len(place_pairs)))
+        for places in self._place_chunks(left, right):
+            sums = np.empty((places.stop - places.start, len(row_pairs)))
+            for members, rows in self._batches(places):
+                weighted = left.rows[rows] * weights[rows][:, :, None]
+                products = weighted.transpose(0, 2, 1) @ right.rows[rows]
+                sums[members] = products.reshape(len(rows), -1).take(row_pairs, axis=1)
+            table += product(sums.T, _place_products(left, right, places))
+        part = table.take(place_number, axis=1)[row_number].transpose(0, 2, 1, 3)
+        return part.reshape(left.span.stop - left.start, -1)
+
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """The same sums in reverse: contract with the space columns first, once a place."""
+        result = np.zeros(len(self.place))
+        for left, right in combinations_with_replacement(self.blocks, 2):
+            row_pairs, row_number = _pairs(left.rows, right.rows)
+            shape = (left.rows.shape[1], left.places.shape[1], right.rows.shape[1], -1)
+            part = matrix[left.span, right.span].reshape(shape)
+            j, j2 = np.unravel_index(row_pairs, row_number.shape)
+            table = part[j, :, j2, :]
+            # Add each entry's mirror image, since only one of the two is visited.
+            table += np.triu(table.transpose(0, 2, 1), 1) if left is right else table
+            table = table.reshape(len(j), -1).take(_pairs(left.places, right.places)[0], axis=1)
+            for places in self._place_chunks(left, right):
+                local = product(_place_products(left, right, places), table.T)
+                for members, rows in self._batches(places):
+                    half = left.rows[rows] @ local[members].take(row_number, axis=1)
+                    result[rows] += np.einsum("prj,prj->pr", half, right.rows[rows])
+        return result
+
+    def _place_chunks(self, left: KroneckerBlock, right: KroneckerBlock) -> Iterator[slice]:
+        widest = max(
+            left.rows.shape[1] * right.rows.shape[1],
+            left.places.shape[1] * right.places.shape[1] // 2,
+        )
+        return chunks(len(left.places), widest)
+
+    def _batches(self, places: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Places with equally many rows, and those rows: a batch is one stacked product."""
+        edges = np.searchsorted(self.place, np.arange(places.start, places.stop + 1))
+        counts = np.diff(edges)
+        for count in np.unique(counts):
+            members = np.flatnonzero(counts == count)
+            yield members, edges[members, None] + np.arange(count)
+
+
+def _pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct pairs of columns as flat positions, and each pair's number among those."""
+    position = np.arange(left.shape[1] * right.shape[1]).reshape(left.shape[1], -1)
+    distinct, number = np.unique(
+        np.minimum(position, position.T) if left is right else position, return_inverse=True
+    )
+    return distinct, number.reshape(position.shape)
+
+
+def _place_products(left: KroneckerBlock, right: KroneckerBlock, places: slice) -> np.ndarray:
+    if left.places is not right.places:
+        return row_product(left.places[places], right.places[places])
+    columns = np.ascontiguousarray(left.places[places].T)
+    width = len(columns)
+    products = np.empty((width * (width + 1) // 2, columns.shape[1]))
+    end = 0
+    for k in range(width):
+        start, end = end, end + width - k
+        np.multiply(columns[k], columns[k:], out=products[start:end])
+    return products.T
+
+
+def choose_route(blocks: tuple[KroneckerBlock, ...], place: np.ndarray) -> Columns:
+    """The Kronecker route where places repeat enough to pay for it, else row chunks."""
+    rows, places = len(place), len(blocks[0].places)
+    widest = max(blocks, key=lambda block: block.places.shape[1])
+    q, k = widest.rows.shape[1], widest.places.shape[1]
+    cheaper = places * k * k * (q * q + _COPY_COST) < 2 * rows * q * k * (q * k + _COPY_COST)
+    return (PanelColumns if 2 * places <= rows and cheaper else Columns)(blocks, place)

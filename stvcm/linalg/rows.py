@@ -1,0 +1,126 @@
+"""A table's rows as the engine sees them: a response, and products with the model matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from stvcm.linalg.columns import Columns, KroneckerBlock, chunks
+from stvcm.linalg.products import Blocks, CrossProducts, Layout
+
+T = TypeVar("T")
+
+
+class Sample(Protocol):
+    """Rows that may lie in many partitions. Fitting only ever sums something over them."""
+
+    def total(self, function: Callable[[Rows], T]) -> T: ...
+
+
+@dataclass(frozen=True, eq=False)
+class GroupRows:
+    """The rows of one group."""
+
+    group: int
+    rows: slice
+    columns: Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows in memory, sorted by group and then by place."""
+
+    layout: Layout
+    groups: tuple[GroupRows, ...]
+    order: np.ndarray  # each row's position in the table
+    level: np.ndarray  # each row's level of the largest random factor
+    effects: np.ndarray  # (n, effects): what multiplies that level's random effects
+    offset: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+
+    def total(self, function: Callable[[Rows], T]) -> T:
+        return function(self)
+
+    @property
+    def group(self) -> np.ndarray:
+        """Each row's group."""
+        sizes = [part.rows.stop - part.rows.start for part in self.groups]
+        return np.repeat([part.group for part in self.groups], sizes)
+
+    def with_mean_alone(self, y: np.ndarray) -> Rows:
+        """The same rows and random levels, with a new response and an intercept for all else."""
+        ones = KroneckerBlock(np.ones((len(y), 1)), np.ones((1, 1)), 0)
+        part = GroupRows(0, slice(0, len(y)), Columns((ones,), np.zeros(len(y), dtype=np.intp)))
+        layout = replace(self.layout, width=1, groups=1)
+        return replace(self, layout=layout, groups=(part,), y=y, offset=np.zeros(len(y)))
+
+    def in_table_order(self, values: np.ndarray) -> np.ndarray:
+        result = np.empty_like(values)
+        result[self.order] = values
+        return result
+
+    def multiply(self, coefficients: np.ndarray) -> np.ndarray:
+        """X b."""
+        own = self.layout.by_group(coefficients)
+        values = np.concatenate([part.columns.multiply(own[part.group]) for part in self.groups])
+        if self.layout.effects:
+            random = coefficients[self.layout.dense :].reshape(self.layout.effects, -1)
+            values += (random.T[self.level] * self.effects).sum(axis=1)
+        return values
+
+    def predictor(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.offset + self.multiply(coefficients)
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """X' v."""
+        by_group = np.zeros((self.layout.groups, self.layout.width))
+        for part in self.groups:
+            by_group[part.group] = part.columns.transposed(values[part.rows])
+        random = [self._by_level(values * effect) for effect in self.effects.T]
+        return np.concatenate([self.layout.collect(by_group), *random])
+
+    def _by_level(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.level, values, self.layout.levels)
+
+    def gram(self, weights: np.ndarray) -> Blocks:
+        """X'WX."""
+        gram, levels = Blocks.zeros(self.layout), self.layout.levels
+        for part in self.groups:
+            gram.dense[part.group] = part.columns.gram(weights[part.rows])
+        for i, effect in enumerate(self.effects.T):
+            weighted = weights * effect
+            for part in self.groups:
+                gram.cross[part.group, i * levels : (i + 1) * levels] = part.columns.sums_by(
+                    self.level[part.rows], levels, weighted[part.rows]
+                )
+            for j, other in enumerate(self.effects.T):
+                gram.levels[:, i, j] = self._by_level(weighted * other)
+        return gram
+
+    def products(self, weights: np.ndarray, response: np.ndarray) -> CrossProducts:
+        used = weights[weights > 0]
+        return CrossProducts(
+            self.gram(weights),
+            self.transposed(weights * response),
+            float(weights @ response**2),
+            len(used),
+            float(np.log(used).sum()),
+        )
+
+    def quadratic(self, matrix: Blocks) -> np.ndarray:
+        """x'Mx for every row x: with the posterior covariance, the variance of its prediction."""
+        values = np.concatenate([r.columns.quadratic(matrix.dense[r.group]) for r in self.groups])
+        if not self.layout.effects:
+            return values
+        values += np.einsum("ni,nij,nj->n", self.effects, matrix.levels[self.level], self.effects)
+        for part in self.groups:
+            level, effects, own = self.level[part.rows], self.effects[part.rows], values[part.rows]
+            cross = matrix.cross[part.group].reshape(self.layout.effects, self.layout.levels, -1)
+            for rows in chunks(len(level), self.layout.width):
+                products = np.einsum("np,inp->ni", part.columns.dense(rows), cross[:, level[rows]])
+                own[rows] += 2 * (products * effects[rows]).sum(axis=1)
+        return values

@@ -1,0 +1,204 @@
+"""Simultaneous bands for a coefficient, and the shape and signs that can be read from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.errors import check_choice, check_level
+from stvcm.inference.bands import Mixed, simultaneous_limits
+from stvcm.inference.shapes import simplest_shape
+from stvcm.model.coefficients import CoefficientFunction, GroupContrast
+from stvcm.model.fitted import FittedModel
+from stvcm.model.grids import Grid
+from stvcm.model.plots import band_plots
+from stvcm.storage.files import Saveable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Band(Saveable):
+    """A band that holds the whole coefficient, at every point of its grid at once.
+
+    Attributes
+    ----------
+    name, level, method
+        The coefficient, and the arguments of the band.
+    critical_value
+        The band is ``estimate`` plus or minus this many ``se``. A Bonferroni band has one for each
+        group, as a Series.
+    """
+
+    name: str
+    level: float
+    method: str
+    critical_value: Any
+    _table: pd.DataFrame
+    _grid: Grid
+    _views: tuple[str, ...]  # whose coefficient each block of rows is
+
+    def __repr__(self) -> str:
+        over = ", ".join(name for domain in self._grid.domains for name in domain.names)
+        return f"<Band: {self.name} over {over}, {100 * self.level:g}% simultaneous>"
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The grid, with estimate, se, lower, upper, pointwise_lower and pointwise_upper."""
+        return self._table.copy()
+
+    def plot(self, ax: Any = None, *, polygons: Any = None) -> Figure:
+        """Draw a curve with its band, or maps of a surface; `polygons` makes them choropleths."""
+        return band_plots.plot_band(self._sheets(), ax, polygons)
+
+    def _sheets(self) -> list[band_plots.Sheet]:
+        columns = self._table.iloc[:, [-6, -4, -3]].to_numpy().T  # estimate, lower, upper
+        parts = np.split(columns, len(self._views), axis=1)
+        return [
+            band_plots.Sheet(self.name, view, self._grid, *part)
+            for view, part in zip(self._views, parts, strict=True)
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShapeTest(Saveable):
+    """The simplest function that fits inside a coefficient's band.
+
+    Attributes
+    ----------
+    shape
+        "constant", "linear" or "nonlinear". With several groups, the most complex of theirs.
+    band
+        The band that decided it.
+    """
+
+    shape: str
+    band: Band
+    _shapes: tuple[str, ...]
+    _lines: pd.DataFrame
+    _values: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"<ShapeTest: {self.band.name} is {self.shape} at level {self.band.level:g}>"
+
+    @property
+    def line(self) -> pd.Series | pd.DataFrame | None:
+        """The intercept and slopes of the function inside the band; None if it is nonlinear.
+
+        With several groups it is a table, with each one's shape. Dates count in days since 1970,
+        and projected degrees in km east and north of the middle.
+        """
+        if len(self._shapes) > 1:
+            return self._lines.assign(shape=self._shapes)
+        return None if self.shape == "nonlinear" else self._lines.iloc[0].rename(None)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The band's table, with that function's values in ``line``."""
+        return self.band.table.assign(line=self._values)
+
+    def plot(self, ax: Any = None, *, polygons: Any = None) -> Figure:
+        """Draw the band together with the line or plane that fits inside it."""
+        lines = np.split(self._values, len(self._shapes))
+        sheets = [
+            sheet._replace(shape=shape, line=None if shape == "nonlinear" else line)
+            for sheet, shape, line in zip(self.band._sheets(), self._shapes, lines, strict=True)
+        ]
+        return band_plots.plot_band(sheets, ax, polygons)
+
+
+class SignificanceTable(pd.DataFrame):
+    """A DataFrame whose ``plot()`` maps the places where the coefficient differs from zero."""
+
+    _metadata = ["_band"]  # noqa: RUF012 (pandas reads this list)
+
+    def plot(self, ax: Any = None, *, polygons: Any = None) -> Figure:
+        """Map the signs; `polygons` makes it a choropleth."""
+        return band_plots.plot_signs(self._band._sheets(), ax, polygons)
+
+
+def make_band(
+    model: FittedModel,
+    name: str,
+    grid: Grid,
+    views: Sequence[GroupContrast],
+    *,
+    level: float = 0.95,
+    method: str = "integrated",
+    joint: str = "simulation",
+    n_sim: int = 5000,
+    seed: int | None = 0,
+) -> Band:
+    check_level(level)
+    check_choice("method", method, ("integrated", "plugin"))
+    check_choice("joint", joint, ("simulation", "bonferroni"))
+    target = CoefficientFunction(model, name, grid.domains)
+    mixed = [Mixed(e.components, e.deviation and e.group is None) for e in target.effects(views)]
+    mixed += [Mixed(effect.components) for effect in target.shrunk()]
+    limits = simultaneous_limits(
+        model.solution,
+        [target.contrast(view) for view in views],
+        partial(target.basis, grid.points),
+        len(grid),
+        mixed=mixed if method == "integrated" else (),
+        level=level,
+        bonferroni=joint == "bonferroni",
+        n_sim=n_sim,
+        seed=seed,
+    )
+    estimate = np.ravel([target.evaluate(v, grid.points, len(grid), False)[0] for v in views])
+    se, reach = limits.se.ravel(), (limits.critical[:, None] * limits.se).ravel()
+    values = {
+        "estimate": estimate,
+        "se": se,
+        "lower": estimate - reach,
+        "upper": estimate + reach,
+        "pointwise_lower": estimate - limits.pointwise * se,
+        "pointwise_upper": estimate + limits.pointwise * se,
+    }
+    table = pd.concat([grid.table()] * len(views))
+    if grid.index is None:
+        table = table.reset_index(drop=True)
+    table = pd.concat([table, pd.DataFrame(values, table.index)], axis=1)
+    critical_value = float(limits.critical[0])
+    group = model.design.group
+    if group is not None and len(views) > 1:
+        labels = pd.Index([group.labels[view.group or 0] for view in views], name=group.name)
+        table.insert(0, group.name, labels.repeat(len(grid)), allow_duplicates=True)
+        if joint == "bonferroni":
+            critical_value = pd.Series(limits.critical, labels)
+    described = tuple(view.describe(model.design) for view in views)
+    return Band(name, level, method, critical_value, table, grid, described)
+
+
+def make_shape_test(band: Band) -> ShapeTest:
+    grid = band._grid
+    numeric = [domain for domain in grid.free if domain.graph is None]
+    points = np.hstack([np.zeros((len(grid), 0)), *(d.planar(grid.points[d]) for d in numeric)])
+    names = ["Intercept"]
+    for domain in numeric:
+        projected = domain.projection is not None and domain.projection.active
+        names += ["km east", "km north"] if projected else domain.names
+    found = [simplest_shape(points, sheet.lower, sheet.upper) for sheet in band._sheets()]
+    shapes = tuple(shape for shape, _ in found)
+    lines = np.array([np.full(len(names), np.nan) if line is None else line for _, line in found])
+    return ShapeTest(
+        max(shapes, key=["constant", "linear", "nonlinear"].index),
+        band,
+        shapes,
+        pd.DataFrame(lines, list(band._views), names),
+        (lines[:, :1] + lines[:, 1:] @ points.T).ravel(),
+    )
+
+
+def make_significance(band: Band) -> SignificanceTable:
+    table = SignificanceTable(band.table.drop(columns=["se", "pointwise_lower", "pointwise_upper"]))
+    table["sign"] = (table["lower"] > 0).astype(int) - (table["upper"] < 0).astype(int)
+    table._band = band
+    return table

@@ -1,0 +1,166 @@
+"""`Fit.check`: does the model suit the data?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.inference.checks import concurvity
+from stvcm.inference.residuals import quantile_residuals
+from stvcm.model.dependence import autocorrelation, serial_caution, serial_pairs
+from stvcm.model.fitted import FittedModel
+from stvcm.model.k_check import basis_table
+from stvcm.plotting.figures import COLORS, panels
+from stvcm.report.summary import Facts, Notes, Summary, Table
+from stvcm.storage.files import Saveable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Saveable):
+    """Diagnostics of a fit. Print it for a report, or call `plot` for the residual plots.
+
+    Attributes
+    ----------
+    autocorrelation
+        Between a place's successive residuals (after whitening, under ``ar1=``); NaN if the model
+        has no repeated measures.
+    """
+
+    autocorrelation: float
+    _basis: pd.DataFrame
+    _concurvity: pd.Series
+    _correlation: pd.DataFrame
+    _residuals: pd.DataFrame
+    _successive: np.ndarray
+    _advice: tuple[str, ...]
+
+    @property
+    def basis(self) -> pd.DataFrame:
+        """By term and margin: k, the term's columns and edf, and a test of the residuals.
+
+        A small p-value means that the residuals still have a pattern which twice the k finds.
+        It is NaN where the data allow no larger k.
+        """
+        return self._basis.copy()
+
+    @property
+    def concurvity(self) -> pd.Series:
+        """The share of each fitted term that the rest of the model could reproduce, 0 to 1."""
+        return self._concurvity.copy()
+
+    @property
+    def correlation(self) -> pd.DataFrame:
+        """Between the covariates."""
+        return self._correlation.copy()
+
+    def summary(self) -> Summary:
+        """The checks as tables, with advice."""
+        serial = {"Residual autocorrelation within a place": self.autocorrelation}
+        return Summary(
+            "Model checks",
+            [
+                Table("Is each k large enough? (small p: the residuals need more)", self._basis),
+                Table("Concurvity (1: other terms can replace it)", self._concurvity.to_frame()),
+                Table("Correlation of the covariates", self._correlation),
+                Facts(None, {} if np.isnan(self.autocorrelation) else serial),
+                Notes("Advice", list(self._advice) or ["These checks found nothing to change."]),
+            ],
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def plot(self, ax: Any = None) -> Figure:
+        """Residuals against normal quantiles, fitted values and their predecessors; and the fit.
+
+        Counts, binary and gamma outcomes get randomised quantile residuals (Dunn and Smyth 1996),
+        which are standard normal if the model is right, however few values the outcome takes.
+        """
+        from scipy.special import ndtri
+
+        observed, fitted, residual = self._residuals.to_numpy().T
+        kind = self._residuals.columns[-1]
+        quantiles = ndtri((np.arange(len(residual)) + 0.5) / len(residual))
+        pictures: list[tuple[Any, ...]] = [
+            (quantiles, np.sort(residual), "normal quantile", kind, 1),
+            (fitted, residual, "fitted value", kind, 0),
+            (fitted, observed, "fitted value", "response", 1),
+        ]
+        if self._successive.size:
+            pictures.append((*self._successive, "a place's residual", "its next residual", 0))
+        figure, axes = panels(len(pictures), ax)
+        dots = {"markersize": np.clip(200 / len(fitted) ** 0.5, 3.5, 7), "markeredgewidth": 0}
+        for one, (x, y, xlabel, ylabel, slope) in zip(axes, pictures, strict=True):
+            one.plot(x, y, ".", color=COLORS[0], alpha=0.5, rasterized=True, **dots)
+            ends = np.array([x.min(), x.max()])
+            one.plot(ends, slope * ends, color=COLORS[1], linewidth=1)
+            one.set(xlabel=xlabel, ylabel=ylabel)
+        if fitted.min() > 0 and fitted.max() > 10 * np.median(fitted):  # as counts often are
+            axes[1].set_xscale("log")
+        return figure
+
+
+def make_check(model: FittedModel, seed: int | None) -> Check:
+    design, solution = model.design, model.solution
+    rng = np.random.default_rng(seed)
+    basis = basis_table(model, rng)
+
+    terms = [term for term in design.terms if not solution.penalty.removed[term.span].all()]
+    overall = np.where(solution.edf > 0, solution.coefficients, 0)[: design.layout.width]
+    used = ~solution.penalty.removed[: design.layout.width]
+    gram = solution.grams.sum(axis=0) * np.outer(used, used)
+    shares = concurvity(gram, overall, [term.span for term in terms])
+    replaceable = pd.Series(shares, [term.label for term in terms], name="concurvity")
+
+    X = pd.DataFrame(design.parametric.matrix(model.kept()), columns=design.parametric.names)
+    X = X.loc[:, X.std() > 0]
+    correlation = X.corr() if X.shape[1] > 1 else pd.DataFrame()
+
+    # Wrong errors come first, since the test of k takes them for a pattern.
+    serial = serial_caution(model)
+    advice = [caution for caution in (*model.cautions, serial) if caution]
+    coarse = basis.index[basis["pvalue"] < 0.01].to_frame(index=False)
+    advice += [
+        f"The residuals have a pattern in {over} that is too fine for {', '.join(labels)}: raise k."
+        + " Autocorrelation can look like this, so deal with that first." * bool(serial)
+        for over, labels in coarse.groupby("over", sort=False)["term"]
+    ]
+    if (replaceable > 0.9).any():
+        advice.append(
+            f"Other terms could nearly replace {', '.join(replaceable.index[replaceable > 0.9])}, "
+            "so read them with care. Centring a covariate helps where its mean is far from 0."
+        )
+    strong = np.argwhere(np.triu(np.abs(correlation.to_numpy()) > 0.9, 1))
+    advice += [
+        f"{X.columns[i]} and {X.columns[j]} have correlation {correlation.iat[i, j]:.2f}: fit "
+        "them in separate models."
+        for i, j in strong
+    ]
+    pairs, table = serial_pairs(model), _residual_table(model, rng)
+    return Check(
+        autocorrelation(pairs), basis, replaceable, correlation, table, pairs, tuple(advice)
+    )
+
+
+def _residual_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFrame:
+    """The response, fitted value and residual of each row that has weight."""
+    observed, fitted, residual = model.fitted
+    used = ~np.isnan(residual)
+    y, mean, w = observed[used], fitted[used], model.design.response.read(model.kept())[1][used]
+    table = pd.DataFrame({"observed": y, "fitted": mean})
+    family, scale = model.solution.family, model.solution.scale
+    quantiles = (
+        None if family.name == "gaussian" else quantile_residuals(family, y, mean, w, scale, rng)
+    )
+    if quantiles is None:
+        return table.assign(**{"standardised residual": residual[used]})
+    return table.assign(**{"quantile residual": quantiles})

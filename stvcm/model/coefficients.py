@@ -1,0 +1,205 @@
+"""A coefficient as a linear function of the model's coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from stvcm.design.components import Effect
+from stvcm.design.design import Design, Term
+from stvcm.design.domains import Domain
+from stvcm.errors import DataError, check_choice, listing, suggestion
+from stvcm.inputs.columns import plain_label
+from stvcm.linalg.columns import chunks, row_product
+from stvcm.model.fitted import FittedModel, look_up
+
+
+@dataclass(frozen=True)
+class GroupContrast:
+    """Whose coefficient: the global one, a group's, its deviation, or a difference of two."""
+
+    group: int | None = None
+    deviation: bool = False
+    versus: int | None = None
+
+    @property
+    def has_global(self) -> bool:
+        return not self.deviation and self.versus is None
+
+    def weights(self, groups: int) -> np.ndarray:
+        """The weight of the global run of coefficients, then of each group's."""
+        if groups == 1:
+            return np.ones(1)
+        own, units = np.zeros(groups), np.eye(groups)
+        if self.group is not None:
+            own = units[self.group] - (1 / groups if self.versus is None else units[self.versus])
+        return np.append(float(self.has_global), own)
+
+    def involves(self, effect: Effect) -> bool:
+        if not effect.deviation:
+            return self.has_global
+        return self.group is not None and effect.group in (None, self.group, self.versus)
+
+    def describe(self, design: Design) -> str:
+        if self.group is None or design.group is None:
+            return ""
+        labels = design.group.labels
+        if self.versus is not None:
+            return f"{labels[self.group]} minus {labels[self.versus]}"
+        return f"{labels[self.group]}{' minus global' * self.deviation}"
+
+
+def check_grouped(design: Design) -> None:
+    if design.group is None:
+        raise DataError("This model has no groups. End its formula with | group to get them.")
+
+
+def read_views(
+    design: Design, group: Any, deviation: bool, versus: Any = None
+) -> list[GroupContrast]:
+    """`group` is None, a label, a list of labels, or "all"."""
+    check_choice("deviation", deviation, (True, False))
+    if group is None and not deviation and versus is None:
+        return [GroupContrast()]
+    check_grouped(design)
+    assert design.group is not None
+    labels, name = design.group.labels, design.group.name
+
+    def number(label: Any) -> int:
+        if plain_label(label) not in labels:
+            raise DataError(
+                f"{name!r} has no group {label!r}.{suggestion(label, labels)} "
+                f"It has: {listing(labels, 40)}."
+            )
+        return labels.index(plain_label(label))
+
+    other = None if versus is None else number(versus)
+    if group is None:
+        raise DataError(f"Say whose deviation you want: group= takes {listing(labels)}, or 'all'.")
+    if isinstance(group, str) and group == "all" and "all" not in labels:
+        group = [label for g, label in enumerate(labels) if g != other]
+    if isinstance(group, set | frozenset):
+        group = sorted(group, key=number)
+    numbers = [number(label) for label in (group if np.ndim(group) else [group])]
+    if other in numbers or not numbers:
+        raise DataError("group= needs at least one group, and versus= a different one.")
+    return [GroupContrast(g, deviation, other) for g in dict.fromkeys(numbers)]
+
+
+def one_view(design: Design, group: Any, deviation: bool, versus: Any = None) -> GroupContrast:
+    views = read_views(design, group, deviation, versus)
+    if len(views) > 1:
+        raise DataError(f"This takes one group at a time, and group={group!r} names several.")
+    return views[0]
+
+
+def terms_of(design: Design, name: str) -> list[Term]:
+    return [t for t in design.terms if t.coefficient in design.covariates[name].includes]
+
+
+def domains_of(design: Design, name: str) -> list[Domain]:
+    """What a coefficient varies over."""
+    terms = terms_of(design, name)
+    return [domain for domain in design.domains if any(domain in t.domains for t in terms)]
+
+
+def varying(design: Design) -> list[str]:
+    return list(dict.fromkeys(term.coefficient for term in design.terms))
+
+
+def coefficient_name(design: Design, name: object) -> str:
+    return look_up(name, list(design.covariates), "coefficient")
+
+
+def constant_part(design: Design, weights: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Combinations of parametric coefficients (in rows), in terms of the centred columns."""
+    intercept = weights[..., :1] * design.parsed.intercept
+    return weights - intercept * design.means, intercept.sum(axis=-1) * design.shift
+
+
+class CoefficientFunction:
+    """A coefficient over some domains, averaged over the rest: basis @ contrast' b + shift.
+
+    Margins are centred, so averaging over a domain drops the terms on it, save for the columns
+    of te() that are constant there.
+    """
+
+    def __init__(self, model: FittedModel, name: str, domains: Collection[Domain]) -> None:
+        self.model, self.name, self.domains = model, name, domains
+        design = model.design
+        self.terms, columns = [], [np.zeros(0, dtype=int)]
+        for term in terms_of(design, name):
+            inside = [marginal.domain in domains for marginal in term.marginals]
+            if all(inside) or (term.kind == "te" and any(inside)):
+                grid = np.arange(term.span.start, term.span.stop).reshape(
+                    [marginal.margin.width for marginal in term.marginals]
+                )
+                self.terms.append(term)
+                columns.append(grid[tuple(slice(None) if i else 0 for i in inside)].ravel())
+        self.columns = np.concatenate(columns)
+        self.constant, self._shift = constant_part(design, design.covariates[name].constant)
+
+    def contrast(self, view: GroupContrast) -> np.ndarray:
+        layout = self.model.design.layout
+        base = np.zeros((layout.width, 1 + len(self.columns)))
+        base[: len(self.constant), 0] = self.constant
+        base[self.columns, 1 + np.arange(len(self.columns))] = 1
+        contrast = np.zeros((layout.size, base.shape[1]))
+        contrast[: layout.dense] = np.kron(view.weights(layout.groups)[:, None], base)
+        return contrast
+
+    def effects(self, views: Collection[GroupContrast]) -> list[Effect]:
+        """The smooth effects that make up these views of the coefficient."""
+        return [
+            effect
+            for effect in self.model.effects.all
+            if effect.kind == "smooth"
+            and effect.term in self.terms
+            and any(view.involves(effect) for view in views)
+        ]
+
+    def shrunk(self) -> list[Effect]:
+        """The groups' levels and slopes in this coefficient, if those have variances too."""
+        own = np.append(np.flatnonzero(self.constant), self.columns)
+        effects = self.model.effects.all
+        return [e for e in effects if e.kind == "shrunk" and np.isin(e.base, own).any()]
+
+    def basis(self, points: Mapping[Domain, np.ndarray], rows: slice) -> np.ndarray:
+        marginals = {s for term in self.terms for s in term.marginals if s.domain in self.domains}
+        values = {
+            marginal: marginal.evaluate(points[marginal.domain][rows]) for marginal in marginals
+        }
+        parts = [
+            reduce(
+                row_product,
+                [values[marginal] for marginal in term.marginals if marginal in marginals],
+            )
+            for term in self.terms
+        ]
+        return np.hstack([np.ones((rows.stop - rows.start, 1)), *parts])
+
+    def evaluate(
+        self,
+        view: GroupContrast,
+        points: Mapping[Domain, np.ndarray],
+        count: int,
+        with_se: bool = True,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate at complete points, and its standard error given the variances."""
+        solution, contrast = self.model.solution, self.contrast(view)
+        weights = contrast.T @ solution.coefficients
+        weights[0] += self._shift * view.has_global
+        covariance = solution.covariance(contrast) if with_se else None
+        estimate, variance = np.empty(count), np.full(count, np.nan)
+        for rows in chunks(count, len(weights)):
+            basis = self.basis(points, rows)
+            estimate[rows] = basis @ weights
+            if covariance is not None:
+                variance[rows] = np.einsum("ij,ij->i", basis @ covariance, basis)
+        if not self.terms and solution.penalty.removed[np.flatnonzero(self.constant)].all():
+            estimate[:], variance[:] = np.nan, np.nan  # aliased, which is not the same as zero
+        return estimate, np.sqrt(np.maximum(variance, 0))

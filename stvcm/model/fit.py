@@ -1,0 +1,122 @@
+"""`fit`: formula, to design, to engine, to result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stvcm.design.components import Grouping
+from stvcm.errors import check_choice
+from stvcm.families import Family
+from stvcm.formula import parse
+from stvcm.formula.expressions.expression import caller_context
+from stvcm.inputs.tables import is_partitioned
+from stvcm.model.estimation import estimate
+from stvcm.model.partitions import prepare_partitions
+from stvcm.model.preparation import Request, prepare
+from stvcm.model.result import Fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: Any = "gaussian",
+    weights: Any = None,
+    coords: Sequence[str] | None = None,
+    lonlat: bool | None = None,
+    knots: Mapping[Any, Any] | None = None,
+    adjacency: Any = None,
+    ar1: tuple[str | Sequence[str], str] | None = None,
+    group_variance: str = "shared",
+    global_interaction: bool = True,
+    method: str = "reml",
+    backend: str = "native",
+    missing: str = "drop",
+    progress: bool | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Fit a regression whose coefficients vary over time and space.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ z * (s(t) + s(x, y) + ti(t, x, y)) | group"``.
+    data
+        A pandas, GeoPandas, polars or Dask table, or a dict of columns. It is never changed.
+    family
+        "gaussian", "poisson", "negative_binomial", "gamma" (all three with a log link),
+        "binomial" (or "logit"), "probit", or a statsmodels family.
+    weights
+        A column's name, or one value a row. A row's variance is inversely proportional to its
+        weight. For a binomial proportion, the weights are the numbers of trials.
+    coords
+        The two columns that ``x`` and ``y`` stand for inside smooths. A GeoDataFrame's geometry
+        serves by default.
+    lonlat
+        Whether the coordinates are degrees, to be projected. By default their names and range,
+        or the CRS, decide.
+    knots
+        Knots in the data's units, as in ``{"t": [...], ("x", "y"): array}``. In place of an array,
+        "spacefill" or "kmeans" names a rule. Two values for a cyclic smooth are its period's ends.
+    adjacency
+        Which areas touch, for ``bs="mrf"``: an edge list, a dict of neighbours, a labelled square
+        matrix, or a libpysal graph.
+    ar1
+        ``(unit, time)``: errors within a unit follow an AR(1) process, whose correlation is
+        estimated. Gaussian only.
+    group_variance
+        "shared" gives each term's deviations one variance, "separate" one for each group.
+    global_interaction
+        With False, ``ti`` terms enter only the groups' deviations, as in Serban (2011).
+    method
+        "reml" or "ml".
+    backend
+        "statsmodels" estimates the variances with MixedLM, which suits only small models.
+    missing
+        "drop" leaves incomplete rows out, with a warning; "raise" refuses them.
+    progress
+        Whether to show a progress bar. By default, only for long fits in a terminal or notebook.
+    context
+        Functions, constants and bases that the formula names. By default, the caller's own.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    FormulaError, DataError
+        With the term or column at fault, and the remedy.
+
+    Examples
+    --------
+    >>> import stvcm
+    >>> data = stvcm.datasets.load_carolinas()
+    >>> fit = stvcm.fit("np.log(income) ~ pct_black * (s(year) + s(x_km, y_km))", data)
+    >>> list(fit.smooth_table().index)
+    ['s(year)', 's(x_km,y_km)', 's(year):pct_black', 's(x_km,y_km):pct_black']
+    """
+    check_choice("group_variance", group_variance, ("shared", "separate"))
+    check_choice("global_interaction", global_interaction, (True, False))
+    check_choice("method", method.lower() if isinstance(method, str) else method, ("reml", "ml"))
+    check_choice("backend", backend, ("native", "statsmodels"))
+    check_choice("missing", missing, ("drop", "raise"))
+    check_choice("lonlat", lonlat, (None, True, False))
+    request = Request(
+        parsed=parse(formula),
+        context=caller_context(context),
+        family=Family.read(family),
+        weights=weights,
+        coords=coords,
+        lonlat=lonlat,
+        knots=knots,
+        adjacency=adjacency,
+        ar1=ar1,
+        grouping=Grouping(group_variance == "separate", global_interaction),
+        restricted=method.lower() == "reml",
+        backend=backend,
+        missing=missing,
+    )
+    prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
+    return estimate(request, prepared, progress)

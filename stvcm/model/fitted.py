@@ -1,0 +1,107 @@
+"""Everything that a fit keeps, and what follows from it on demand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from stvcm.correlation.ar1 import SerialKeys
+from stvcm.design.components import Effect, Grouping, VarianceComponents
+from stvcm.design.coordinates import Coordinates
+from stvcm.design.design import Design
+from stvcm.engine.problem import Problem
+from stvcm.engine.solution import Solution
+from stvcm.errors import DataError, listing, suggestion
+from stvcm.inputs.tables import RowMask
+from stvcm.linalg.products import Blocks
+from stvcm.linalg.rows import Rows
+from stvcm.storage.files import Saveable
+
+
+def look_up(name: object, known: list[str], what: str) -> str:
+    """The known name that matches, ignoring spaces, or an error that lists them all."""
+    squeezed = {"".join(label.split()): label for label in known}
+    if name in known or "".join(str(name).split()) in squeezed:
+        return str(name) if name in known else squeezed["".join(str(name).split())]
+    raise DataError(
+        f"The model has no {what} {name!r}.{suggestion(name, known)} "
+        f"It has: {listing(known, 40) or 'none'}."
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel(Saveable):
+    design: Design
+    coordinates: Coordinates
+    grouping: Grouping
+    ar1: SerialKeys | None
+    solution: Solution
+    restricted: bool
+    backend: str
+    loglik: float  # given the fitted coefficients
+    frame: pd.DataFrame | None  # the model's columns for every row; None for a Dask table
+    mask: RowMask | None
+    notes: tuple[str, ...]
+    cautions: tuple[str, ...]
+
+    @cached_property
+    def effects(self) -> VarianceComponents:
+        return VarianceComponents(self.design, self.grouping)
+
+    @cached_property
+    def covariance(self) -> Blocks:
+        """Of what each row's prediction needs, without the scale."""
+        return self.solution.factor.covariance()
+
+    def table(self) -> pd.DataFrame:
+        if self.frame is None:
+            raise DataError(
+                "This fit was made from a Dask table and keeps no rows. Pass rows to predict(), "
+                "or to coefficient(at=). For residuals, and for tests that refit to the rows, fit "
+                "a sample in memory."
+            )
+        return self.frame
+
+    def kept(self) -> pd.DataFrame:
+        frame = self.table()
+        return frame[self.mask.keep] if self.mask is not None and self.mask.dropped else frame
+
+    def on_index(self, values: np.ndarray, name: str | None = None) -> pd.Series:
+        """Values for the rows used, as a Series over all rows, with NaN for those dropped."""
+        full = np.full(len(self.table()), np.nan)
+        assert self.mask is not None
+        full[self.mask.keep] = values
+        return pd.Series(full, self.table().index, name=name)
+
+    def rows(self) -> Rows:
+        """Built afresh, since they can be many times the size of the table."""
+        return self.design.observed_rows(self.kept())
+
+    @cached_property
+    def fitted(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The response, the fitted mean and the standardised residual of each row used."""
+        rows, family = self.rows(), self.solution.family
+        mean = family.mean(rows.predictor(self.solution.coefficients))
+        if self.ar1 is None or self.solution.rho is None:
+            residual = (rows.y - mean) * np.sqrt(rows.weights / family.variance(mean))
+        else:
+            series = self.ar1.link(self.kept(), rows)
+            residual = series.whitening(rows.weights, self.solution.rho) @ (rows.y - mean)
+        residual = np.where(rows.weights > 0, residual / np.sqrt(self.solution.scale), np.nan)
+        return rows.in_table_order(rows.y), rows.in_table_order(mean), rows.in_table_order(residual)
+
+    def problem(self, with_rows: bool = False) -> Problem:
+        """The REML problem, for refits. A plain linear model needs only its cross-products."""
+        family, products = self.solution.family, self.solution.products
+        if family.linear and self.solution.rho is None and not with_rows:
+            return Problem(None, family, products)
+        rows = self.rows()
+        series = None if self.ar1 is None else self.ar1.link(self.kept(), rows)
+        return Problem(rows, family, products, series)
+
+    def variance(self, effect: Effect) -> float:
+        """In the units of the linear predictor; for te(), the largest of its components."""
+        return float(self.solution.variances[list(effect.components)].max() * self.solution.scale)

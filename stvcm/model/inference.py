@@ -1,0 +1,310 @@
+"""The methods of a fit that give bands, shapes, tests and plots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import asdict
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.errors import DataError
+from stvcm.model import bands
+from stvcm.model.coefficients import (
+    CoefficientFunction,
+    coefficient_name,
+    domains_of,
+    read_views,
+    varying,
+)
+from stvcm.model.fitted import FittedModel
+from stvcm.model.grids import build_grid, read_over
+from stvcm.model.plots.overview import plot_fit
+from stvcm.model.variance_tests import VarianceTest, VarianceTester, find_effects
+from stvcm.runtime import Progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Over = str | Sequence[str] | None
+
+
+class Inference:
+    _model: FittedModel
+
+    def band(
+        self,
+        name: str,
+        over: Over = None,
+        *,
+        at: Any = None,
+        level: float = 0.95,
+        method: str = "integrated",
+        group: Any = None,
+        deviation: bool = False,
+        versus: Any = None,
+        joint: str = "simulation",
+        n_sim: int = 5000,
+        seed: int | None = 0,
+    ) -> bands.Band:
+        """A band that holds a coefficient at all points at once.
+
+        Parameters
+        ----------
+        name
+            The coefficient.
+        over
+            Such as "t", ("x", "y") or ("t", "x", "y"); by default all that it varies over. The
+            coefficient is averaged over the other variables.
+        at
+            A table of points, of which the `over` columns are used. Or a dict of values for some
+            variables, the rest running over their default grid: ``at={"t": 2008}`` gives a slice.
+            The band's table keeps a table's index.
+        method
+            "integrated" allows for the uncertainty in the terms' variances. "plugin" takes them as
+            known, as is customary, and is too narrow for weakly nonlinear coefficients.
+        group, deviation, versus
+            A group's label, a list of them, or "all"; the band then holds for those together.
+            `versus` names a group to subtract.
+        joint
+            How several groups share the level: "simulation", or the wider "bonferroni".
+        n_sim, seed
+            The number of posterior draws, and their seed.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> band = fit.band("income", over="t")
+        >>> band.critical_value > 1.96, list(band.table)[:5]
+        (True, ['t', 'estimate', 'se', 'lower', 'upper'])
+        """
+        design = self._model.design
+        name = coefficient_name(design, name)
+        return bands.make_band(
+            self._model,
+            name,
+            build_grid(self._model, read_over(design, name, over), at),
+            read_views(design, group, deviation, versus),
+            level=level,
+            method=method,
+            joint=joint,
+            n_sim=n_sim,
+            seed=seed,
+        )
+
+    def shape_test(self, name: str, over: Over = None, **options: Any) -> bands.ShapeTest:
+        """Whether a constant, or else a line or plane, fits inside the coefficient's band.
+
+        It takes the arguments of `band`. A shape is overstated with probability at most 1 - level.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> data = stvcm.datasets.load_carolinas()
+        >>> fit = stvcm.fit("np.log(income) ~ s(year) + s(x_km, y_km)", data)
+        >>> fit.shape_test("Intercept", over=("x_km", "y_km")).shape
+        'nonlinear'
+        """
+        return bands.make_shape_test(self.band(name, over, **options))
+
+    def shape_tests(
+        self,
+        *,
+        level: float = 0.95,
+        method: str = "integrated",
+        group: Any = None,
+        deviation: bool = False,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Every curve's and surface's shape, with the RLRT of its nonlinearity.
+
+        The shape comes from the band, and is cautious; the p-value has more power. With several
+        groups the bands are joint, and each group gets a row.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> list(fit.shape_tests())
+        ['coefficient', 'over', 'shape', 'statistic', 'pvalue', 'method']
+        """
+        model, design = self._model, self._model.design
+        views = read_views(design, group, deviation)
+        targets = [
+            CoefficientFunction(model, n, [d])
+            for n in varying(design)
+            for d in domains_of(design, n)
+        ]
+        targets = [target for target in targets if target.terms]
+        tester, rows = VarianceTester(model, "spectral", None, seed), []
+        test = cache(tester.test)  # groups that share a variance share its test
+        with Progress(len(targets), "Testing shapes", progress) as bar:
+            for target in targets:
+                grid = build_grid(model, list(target.domains), None)
+                band = bands.make_band(
+                    model, target.name, grid, views, level=level, method=method, seed=seed
+                )
+                over = ", ".join(grid.domains[0].names)
+                for view, shape in zip(views, bands.make_shape_test(band)._shapes, strict=True):
+                    # The variances of te() cover its interaction too, so do not test one curve.
+                    tested: tuple[Any, ...] = (np.nan, np.nan, "")
+                    if all(term.kind == "s" for term in target.terms):
+                        found = test(tuple(target.effects([view])))
+                        tested = (found.statistic, found.pvalue, found.method)
+                    rows.append((target.name, over, shape, *tested))
+                bar.update()
+        columns = ["coefficient", "over", "shape", "statistic", "pvalue", "method"]
+        table = pd.DataFrame(rows, columns=columns)
+        if design.group is not None and len(views) > 1:
+            labels = [design.group.labels[view.group or 0] for view in views] * len(targets)
+            table.insert(0, design.group.name, labels, allow_duplicates=True)
+        return table
+
+    def significant(self, name: str, at: Any = None, **options: Any) -> bands.SignificanceTable:
+        """The places where a coefficient is positive or negative, by its simultaneous band.
+
+        `at` fixes the time, as in ``{"t": 2008}``; without it the coefficient is averaged over
+        time. Other arguments are those of `band`. The result is a DataFrame with a row for each
+        place (estimate, lower, upper, and a sign of -1, 0 or 1), and its ``plot()`` is the map.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> data = stvcm.datasets.simulate_panel(50, 8)
+        >>> fit = stvcm.fit("access ~ income * (s(t) + s(x, y))", data)
+        >>> list(fit.significant("income", at={"t": 2003}))
+        ['t', 'x', 'y', 'estimate', 'lower', 'upper', 'sign']
+        """
+        model, design = self._model, self._model.design
+        own = read_over(design, coefficient_name(design, name), None)
+        over = [domain for domain in own if domain.spatial]
+        if not over:
+            raise DataError(f"{name!r} does not vary over places. Use band() for its curve.")
+        if "over" in options:
+            raise TypeError("significant() is always over the places. Fix the time with at=.")
+        others = [domain for domain in own if not domain.spatial]
+        if len(others) == 1 and at is not None and pd.api.types.is_scalar(at):
+            at = {others[0].names[0]: at}
+        if at is not None and not isinstance(at, Mapping):
+            frame = model.coordinates.table(at, "at")
+            over = [domain for domain in own if domain.spatial or domain.found_in(frame)]
+        names = [variable for domain in over for variable in domain.names]
+        return bands.make_significance(self.band(name, names, at=at, **options))
+
+    def rlrt(
+        self,
+        term: str,
+        *,
+        group: Any = None,
+        deviation: bool = False,
+        method: str | None = None,
+        n_sim: int | None = None,
+        seed: int | None = 0,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> VarianceTest:
+        """The restricted likelihood ratio test that a term's variance is zero.
+
+        For s() the null is a line or plane; for ti() and random effects it is no such term.
+
+        Parameters
+        ----------
+        term
+            A label from `smooth_table`, or the term as the formula spells it.
+        group, deviation
+            `deviation=True` tests the deviations' variance: that of `group` if each has its own.
+            `group` alone tests the global variance and the deviation's together.
+        method
+            "spectral" (the default for Gaussian models) simulates the null from eigenvalues.
+            "bootstrap" (the default for other families) refits simulated data, and is slow.
+        n_sim
+            The number of draws: by default 10,000 spectral ones, or 199 refits.
+        executor
+            Shares the bootstrap among workers, without changing the result.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("np.log(income) ~ s(year)", stvcm.datasets.load_carolinas())
+        >>> fit.rlrt("s(year)").pvalue < 0.001
+        True
+        """
+        effects = find_effects(self._model, term, group, deviation)
+        return VarianceTester(self._model, method, n_sim, seed, executor, progress).test(effects)
+
+    def interaction_tests(
+        self,
+        *,
+        group: Any = None,
+        deviation: bool = False,
+        method: str | None = None,
+        n_sim: int | None = None,
+        seed: int | None = 0,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """By coefficient, the `rlrt` of its ti() term: is it separable in time and space?
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> data = stvcm.datasets.simulate_panel(50, 8)
+        >>> fit = stvcm.fit("access ~ s(t) + s(x, y) + ti(t, x, y)", data)
+        >>> list(fit.interaction_tests().index)
+        ['Intercept']
+        """
+        model = self._model
+        terms = [term for term in model.design.terms if term.kind == "ti"]
+        if not terms:
+            raise DataError("The model has no interaction to test. Add a term such as ti(t, x, y).")
+        deviation = deviation or not model.grouping.global_interaction
+        tester = VarianceTester(model, method, n_sim, seed, executor, progress)
+        rows = [asdict(tester.test(find_effects(model, t.label, group, deviation))) for t in terms]
+        return pd.DataFrame(rows, pd.Index([t.coefficient for t in terms], name="coefficient"))
+
+    def group_test(self, name: str, *, n_sim: int = 10_000, seed: int | None = 0) -> VarianceTest:
+        """The test that the groups do not differ at all in a coefficient.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t) | provider", stvcm.datasets.simulate_panel(200, 8, 3))
+        >>> fit.group_test("Intercept").pvalue < 0.05
+        True
+        """
+        name = coefficient_name(self._model.design, name)
+        return VarianceTester(self._model, "spectral", n_sim, seed).group_test(name)
+
+    def plot(
+        self,
+        names: str | Sequence[str] | None = None,
+        over: Over = None,
+        *,
+        level: float = 0.95,
+        group: Any = None,
+        deviation: bool = False,
+        polygons: Any = None,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw each varying coefficient's curve and map, with simultaneous bands.
+
+        A curve is the coefficient's average over places, and a map its average over time.
+        ``group="all"`` gives small multiples on a common scale, and `polygons` choropleths.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> len(fit.plot().axes)
+        2
+        """
+        design = self._model.design
+        asked = varying(design) if names is None else [names] if isinstance(names, str) else names
+        chosen = [coefficient_name(design, name) for name in asked]
+        views = read_views(design, group, deviation)
+        return plot_fit(self._model, chosen, over, views, level, polygons, ax)

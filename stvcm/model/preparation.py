@@ -1,0 +1,182 @@
+"""From the arguments of `fit` to a design and its rows, refusing what cannot work."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.correlation.ar1 import SerialKeys
+from stvcm.design.components import Grouping
+from stvcm.design.coordinates import Coordinates
+from stvcm.design.design import Design
+from stvcm.design.learning import learn_design
+from stvcm.design.margins import MarginalSmooths
+from stvcm.design.response import Response
+from stvcm.errors import DataError
+from stvcm.families import Family
+from stvcm.formula import ParsedFormula
+from stvcm.formula.expressions.expression import columns_used
+from stvcm.inputs.columns import check_varies, unit_numbers
+from stvcm.inputs.tables import RowMask, as_frame, complete_rows, require_columns
+from stvcm.linalg.rows import Sample
+
+_WEIGHTS = "(weights)"  # the column for weights that were given as values
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of `fit`. Combinations that cannot work are refused on sight."""
+
+    parsed: ParsedFormula
+    context: Mapping[str, Any]
+    family: Family
+    weights: Any
+    coords: Sequence[str] | None
+    lonlat: bool | None
+    knots: Mapping[Any, Any] | None
+    adjacency: Any
+    ar1: Any
+    grouping: Grouping
+    restricted: bool
+    backend: str
+    missing: str
+
+    def __post_init__(self) -> None:
+        if self.ar1 is not None:
+            pair = isinstance(self.ar1, tuple | list) and len(self.ar1) == 2
+            if not pair or not isinstance(self.ar1[1], str):
+                raise ValueError('ar1= names two columns, as in ar1=("tract", "year").')
+            if not self.family.linear:
+                raise DataError(
+                    f"ar1= describes Gaussian errors, and this family ({self.family}) has none. "
+                    "Use a random effect such as (1 | unit), or transform the response."
+                )
+        if self.parsed.group is None and self.grouping != Grouping():
+            raise DataError(
+                "group_variance= and global_interaction= apply to groups, and the formula has "
+                "none. End it with | group, or leave those arguments out."
+            )
+        if self.backend == "statsmodels":
+            lacking = {
+                f"this family ({self.family})": not self.family.linear,
+                "ar1=": self.ar1 is not None,
+                "te(), whose penalties overlap": any(s.kind == "te" for s in self.parsed.smooths),
+            }
+            for what in filter(lacking.get, lacking):
+                raise DataError(f'MixedLM cannot fit {what}. Use backend="native".')
+
+    @property
+    def serial(self) -> SerialKeys | None:
+        if self.ar1 is None:
+            return None
+        unit, time = self.ar1
+        return SerialKeys((unit,) if isinstance(unit, str) else tuple(unit), time)
+
+    @property
+    def weight_column(self) -> str | None:
+        return self.weights if self.weights is None or isinstance(self.weights, str) else _WEIGHTS
+
+    def columns(self, frame: pd.DataFrame, coordinates: Coordinates) -> list[str]:
+        """Every column that a row needs in order to be used."""
+        used = columns_used(self.parsed, frame, self.context, aliases=coordinates.aliases)
+        serial = [] if self.serial is None else [*self.serial.unit, self.serial.time]
+        weights = [] if self.weight_column is None else [self.weight_column]
+        require_columns(frame, serial, role="ar1=")
+        require_columns(frame, weights, role="weights=")
+        return list(dict.fromkeys([*used, *coordinates.columns, *serial, *weights]))
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A table made ready for the engine."""
+
+    design: Design
+    coordinates: Coordinates
+    sample: Sample
+    frame: pd.DataFrame | None  # the model's columns for every row; None if they are not in memory
+    mask: RowMask | None
+    notes: tuple[str, ...]
+
+
+def prepare(request: Request, data: Any) -> Prepared:
+    given = as_frame(data)
+    coordinates = Coordinates.learn(request.parsed, given, request.coords)
+    frame = coordinates.table(given)
+    if request.weight_column == _WEIGHTS:
+        frame = frame.assign(**{_WEIGHTS: _weight_values(request.weights, frame)})
+    # A copy, so that later changes to the user's table cannot reach the result.
+    frame = pd.DataFrame(frame[request.columns(frame, coordinates)]).copy()
+    mask = complete_rows(frame, frame.columns, request.missing)
+    kept = frame[mask.keep] if mask.dropped else frame
+
+    lonlat = coordinates.in_degrees(given) if request.lonlat is None else request.lonlat
+    design = learn(request, kept, coordinates, lonlat)
+    check_levels(request, design, len(kept))
+    return Prepared(design, coordinates, design.observed_rows(kept), frame, mask, (mask.note(),))
+
+
+def learn(
+    request: Request, frame: pd.DataFrame, coordinates: Coordinates, lonlat: bool | None
+) -> Design:
+    """The design, from complete rows that hold every distinct time, place and label."""
+    parsed, context = request.parsed, request.context
+    if len(frame) < 3:
+        raise DataError(f"There are too few rows to fit a model: {len(frame)}. Use more data.")
+    marginals = MarginalSmooths(
+        parsed, frame, context, coordinates.aliases, lonlat, request.knots, request.adjacency
+    )
+    unit = None if request.serial is None else unit_numbers(frame, request.serial.unit)
+    family = request.family
+    response = Response.learn(parsed.response, frame, context, family, request.weight_column)
+    design = learn_design(parsed, frame, context, response, marginals, unit)
+    y, weights = response.read(frame)
+    if not weights.any():
+        raise DataError("Every row has weight zero (or no trials), so there is nothing to fit.")
+    check_varies(y[weights > 0], response.name, "the response")
+    if family.linear and parsed.intercept:
+        shift = np.mean(y - sum(offset.read(frame) for offset in design.offsets))
+        design = replace(design, shift=float(shift))
+    return design
+
+
+def check_levels(request: Request, design: Design, count: int) -> None:
+    """Refuse groups and random factors that have too few levels, or one for every row."""
+    group = design.group
+    if group is not None:
+        if len(group) == 1:
+            raise DataError(
+                f"| {group.name} compares groups, and there is only one: {group.labels[0]!r}. "
+                "Remove it from the formula."
+            )
+        if 2 * len(group) > count:
+            raise DataError(
+                f"| {group.name} makes {len(group):,} groups of {count:,} rows: about one group a "
+                "row, with nothing to fit within a group. Name a column with a few labels."
+            )
+        if len(group) == 2 and request.grouping.separate:
+            raise DataError(
+                f"The two groups of {group.name!r} deviate by equal and opposite amounts, so "
+                'separate variances cannot be told apart. Use group_variance="shared".'
+            )
+    for term in design.random:
+        if term.slope is None and len(term.factor) == count and not request.family.known_scale:
+            raise DataError(
+                f"{term.label} has a level for every row, so it cannot be told from the errors. "
+                "Remove the term, or name a column whose labels repeat."
+            )
+
+
+def _weight_values(weights: Any, frame: pd.DataFrame) -> Any:
+    if isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
+        if weights.index.is_unique and frame.index.isin(weights.index).all():
+            return weights.reindex(frame.index).array
+        raise DataError("The index of weights= is not the table's. Pass a column's name instead.")
+    if np.ndim(weights) != 1 or len(weights) != len(frame):
+        raise DataError(
+            f"weights= needs a column's name, or one value for each of the {len(frame):,} rows."
+        )
+    return pd.Series(weights).array

@@ -1,0 +1,135 @@
+"""The sections of a fit's summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.design.design import MarginalSmooth
+from stvcm.errors import listing
+from stvcm.model.coefficients import terms_of, varying
+from stvcm.model.dependence import serial_caution
+from stvcm.model.fitted import FittedModel
+from stvcm.model.tables import group_table, with_intervals
+from stvcm.report.summary import Facts, Notes, Summary, Table
+
+
+def summarise(model: FittedModel, terms: pd.DataFrame, aic: float) -> Summary:
+    design = model.design
+    random = terms.index.isin([term.label for term in design.random])
+    groups = (
+        []
+        if design.group is None
+        else [Table("Groups, with the average of each one's own coefficients", group_table(model))]
+    )
+    cautions = [*model.cautions, "" if model.frame is None else serial_caution(model)]
+    return Summary(
+        "Varying coefficient model",
+        [
+            Facts(None, _facts(model, aic)),
+            Facts("How the formula was read", _reading(model), listed=True),
+            Table(
+                "Parametric coefficients (a varying one's average), with 95% intervals",
+                with_intervals(model, 0.95),
+            ),
+            Table("Smooth terms", terms[~random]),
+            Table("Random effects", _random_effects(model, terms[random])),
+            *groups,
+            Notes("Notes", _notes(model, terms)),
+            Notes("Warnings", [caution for caution in cautions if caution]),
+        ],
+    )
+
+
+def _random_effects(model: FittedModel, terms: pd.DataFrame) -> pd.DataFrame:
+    levels = pd.Series({term.label: len(term.factor) for term in model.design.random}, dtype=int)
+    table = terms.assign(levels=levels.reindex(terms.index), sd=np.sqrt(terms["variance"]))
+    return table[["levels", "edf", "variance", "sd", "statistic", "pvalue"]]
+
+
+def _facts(model: FittedModel, aic: float) -> dict[str, Any]:
+    solution, family = model.solution, model.solution.family
+    method = "REML" if model.restricted else "ML"
+    native = model.backend == "native"
+    facts: dict[str, Any] = {
+        "Formula": model.design.parsed.text,
+        "Family": str(family),
+        "Method": method
+        + ("" if family.linear else " (Laplace)")
+        + ("" if native else " (MixedLM)"),
+        "Rows": solution.nobs,
+        "Converged": ("yes" if solution.converged else "NO") + f", {solution.steps} steps" * native,
+        "Total edf": float(solution.edf.sum()),
+        "Scale": solution.scale,
+        f"{method} log likelihood": -solution.criterion / 2,
+        "AIC": aic,
+    }
+    if model.solution.rho is not None:
+        facts["AR(1) correlation"] = model.solution.rho
+    if family.shape_name:
+        facts[family.shape_name] = family.shape
+    if family.linear and model.frame is not None:
+        y, mean, _ = model.fitted
+        weights = model.design.response.read(model.kept())[1]
+        total = weights @ (y - weights @ y / weights.sum()) ** 2
+        facts["R-squared"] = float(1 - weights @ (y - mean) ** 2 / total)
+    return facts
+
+
+def _reading(model: FittedModel) -> dict[str, str]:
+    design, labels = model.design, model.design.response.labels
+    response = design.response.name + (f" (1 is {labels.labels[1]!r})" if labels else "")
+    reading = {"Response": response}
+    for name in varying(design):
+        own = [t.label.removesuffix(f":{t.coefficient}") for t in terms_of(design, name)]
+        key = name if name == "Intercept" else f"Coefficient of {name}"
+        reading[key] = " + ".join(["constant", *dict.fromkeys(own)])
+    constant = [name for name in design.parametric.names if name not in varying(design)]
+    marginals = dict.fromkeys(marginal for term in design.terms for marginal in term.marginals)
+    others = {
+        "Constant coefficients": ", ".join(constant),
+        **_bases(marginals),
+        "Offset": " + ".join(offset.source.name for offset in design.offsets),
+        "Weights": model.design.response.weights or "",
+        "Random effects": ", ".join(term.label for term in design.random),
+        "Errors": _errors(model),
+    }
+    if design.group is not None:
+        others["Groups"] = (
+            f"{len(design.group)} of {design.group.name}, whose deviations sum to zero, with "
+            f"{'separate' if model.grouping.separate else 'shared'} variances"
+        )
+    return reading | {key: value for key, value in others.items() if value}
+
+
+def _errors(model: FittedModel) -> str:
+    given, group = model.ar1, model.design.group
+    if given is None:
+        return ""
+    unit = dict.fromkeys([*given.unit, *([] if group is None else [group.name])])
+    return f"AR(1) over {given.time}, within each {', '.join(unit)}"
+
+
+def _bases(marginals: Iterable[MarginalSmooth]) -> dict[str, str]:
+    bases: dict[str, list[str]] = {}
+    for marginal in marginals:
+        sources = tuple(source.name for source in marginal.domain.sources)
+        origin = "" if sources == marginal.domain.names else f" (from {', '.join(sources)})"
+        key = f"Basis of {', '.join(marginal.domain.names)}"
+        bases.setdefault(key, []).append(f"{marginal.bs}, k={marginal.margin.k}{origin}")
+    return {key: "; ".join(dict.fromkeys(kinds)) for key, kinds in bases.items()}
+
+
+def _notes(model: FittedModel, terms: pd.DataFrame) -> list[str]:
+    notes = [*model.notes, *(d.projection.note() for d in model.design.domains if d.projection)]
+    zero = terms.index[terms["variance"] == 0]
+    if len(zero):
+        notes.append(
+            f"Variance estimated as zero: {listing(zero, 12)}. An s() term is then a line or "
+            "plane, and a ti() term or a random effect drops out. This is not a failure to "
+            "converge."
+        )
+    return [note for note in notes if note]

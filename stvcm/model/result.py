@@ -1,0 +1,262 @@
+"""The result of `stvcm.fit`: its numbers, tables and predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.model import comparison, prediction, tables
+from stvcm.model.check import Check, make_check
+from stvcm.model.coefficients import CoefficientFunction, coefficient_name, domains_of, one_view
+from stvcm.model.fitted import FittedModel
+from stvcm.model.grids import warn_if_outside
+from stvcm.model.inference import Inference
+from stvcm.model.mixed import MixedModel, make_mixed_model
+from stvcm.model.report import summarise
+from stvcm.report.summary import Summary
+from stvcm.storage.files import Saveable
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Inference, Saveable):
+    """A fitted varying coefficient model.
+
+    A coefficient is named by its covariate, or "Intercept". In a model with groups, `group=None`
+    means the global part, `group="a"` that group's own coefficient, and `deviation=True` its
+    departure from the global one.
+
+    Examples
+    --------
+    >>> import stvcm
+    >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+    >>> list(fit.params.index), fit.nobs
+    (['Intercept', 'income'], 400)
+    """
+
+    _model: FittedModel
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT converged"
+        return f"<Fit: {self.formula}; {self.nobs:,} rows, edf {self.edf:.1f}{state}>"
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was written."""
+        return self._model.design.parsed.text
+
+    @property
+    def params(self) -> pd.Series:
+        """The parametric coefficients; for a varying one, its average. NaN if aliased."""
+        return tables.parametric_table(self._model)["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return tables.parametric_table(self._model)["se"].rename(None)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`params` over `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `params`."""
+        return tables.parametric_table(self._model)["pvalue"].rename(None)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means on the data's index; NaN in rows that were dropped."""
+        return self._model.on_index(self._model.fitted[1])
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus `fittedvalues`."""
+        return self._model.on_index(self._model.fitted[0] - self._model.fitted[1])
+
+    @property
+    def scale(self) -> float:
+        """The error variance, or the dispersion; 1 for counts and binary outcomes."""
+        return float(self._model.solution.scale)
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom of the whole model."""
+        return float(self._model.solution.edf.sum())
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._model.solution.nobs
+
+    @property
+    def llf(self) -> float:
+        """The restricted log likelihood that was maximised (the marginal one under ML)."""
+        return -self._model.solution.criterion / 2
+
+    @property
+    def aic(self) -> float:
+        """The AIC given the fitted coefficients, which count by their edf."""
+        return comparison.aic(self._model)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the variances converged."""
+        return bool(self._model.solution.converged)
+
+    @property
+    def rho(self) -> float | None:
+        """The AR(1) correlation over one time step; None without ``ar1=``."""
+        return self._model.solution.rho
+
+    @property
+    def theta(self) -> float | None:
+        """The negative binomial's shape: its variance is mean + mean**2 / theta. Else None."""
+        family = self._model.solution.family
+        return family.shape if family.name == "negative_binomial" else None
+
+    @property
+    def groups(self) -> list[Any]:
+        """The labels of the groups after ``|``; empty if there are none."""
+        group = self._model.design.group
+        return [] if group is None else group.labels
+
+    @cached_property
+    def _terms(self) -> pd.DataFrame:
+        return tables.term_table(self._model)
+
+    def summary(self) -> Summary:
+        """How the formula was read, the coefficients and terms, and what needs care.
+
+        Print it, show it in a notebook, or call its ``as_latex()``.
+        """
+        return summarise(self._model, self._terms, self.aic)
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Lower and upper confidence limits for `params`.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.conf_int().shape
+        (2, 2)
+        """
+        return tables.with_intervals(self._model, level)[["lower", "upper"]]
+
+    def smooth_table(self) -> pd.DataFrame:
+        """By term label: edf, variance, and a test that the whole term is zero (Wood 2013).
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> list(fit.smooth_table())
+        ['edf', 'variance', 'statistic', 'pvalue']
+        """
+        return self._terms.copy()
+
+    def random_effects(self) -> pd.DataFrame:
+        """The predicted random effects, with the columns term, level, estimate and se.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t) + (1 | tract)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.random_effects().shape
+        (50, 4)
+        """
+        return tables.random_table(self._model)
+
+    def predict(self, new: Any = None) -> pd.Series:
+        """The mean for each row of `new` (by default, the data); NaN where an input is missing.
+
+        A Dask table gives a Dask series, computed when you ask for it.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.predict({"t": [1997, None]}).isna().tolist()
+        [False, True]
+        """
+        return prediction.predict(self._model, new, None)
+
+    def get_prediction(self, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean for each row, its standard error, and a pointwise interval for that mean.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> list(fit.get_prediction({"t": [1997]}))
+        ['mean', 'se', 'lower', 'upper']
+        """
+        return prediction.predict(self._model, new, level)
+
+    def coefficient(
+        self, name: str, at: Any = None, *, group: Any = None, deviation: bool = False
+    ) -> pd.DataFrame:
+        """A coefficient's estimate and standard error at each row of `at` (by default, the data).
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.coefficient("income", at={"t": [1996, 2003]}).shape
+        (2, 2)
+        """
+        model = self._model
+        name = coefficient_name(model.design, name)
+        view, domains = one_view(model.design, group, deviation), domains_of(model.design, name)
+        frame = model.table() if at is None else model.coordinates.table(at, "at")
+        known = np.ones(len(frame), dtype=bool)
+        if at is None and model.mask is not None:
+            known &= model.mask.keep
+        points = {domain: domain.read(frame[known]) for domain in domains}
+        complete = ~np.isnan(np.hstack([np.zeros((known.sum(), 0)), *points.values()])).any(axis=1)
+        known[known] = complete
+        for domain in domains:
+            points[domain] = points[domain][complete]
+            warn_if_outside(domain, points[domain])
+        values = np.full((2, len(frame)), np.nan)
+        values[:, known] = CoefficientFunction(model, name, domains).evaluate(
+            view, points, int(known.sum())
+        )
+        return pd.DataFrame(values.T, frame.index, ["estimate", "se"])
+
+    def mixed_model(self) -> MixedModel:
+        """The model as explicit matrices: y = X b + sum of Z u, with u ~ N(0, variance I).
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t, k=6)", stvcm.datasets.simulate_panel(50, 8))
+        >>> model = fit.mixed_model()
+        >>> model.X.shape, model.Z["s(t)"].shape
+        ((400, 2), (400, 4))
+        """
+        return make_mixed_model(self._model)
+
+    def check(self, *, seed: int | None = 0) -> Check:
+        """Whether each k was large enough, concurvity, and correlation in covariates and residuals.
+
+        Print the result for a report; its ``plot()`` draws the residuals.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(x, y, k=10)", stvcm.datasets.simulate_panel(80, 8))
+        >>> list(fit.check().basis)
+        ['k', 'columns', 'edf', 'statistic', 'pvalue']
+        """
+        return make_check(self._model, seed)
+
+    @staticmethod
+    def _compare(fits: Sequence[Fit], names: Sequence[str], by: str = "aic") -> pd.DataFrame:
+        return comparison.compare_models([fit._model for fit in fits], names, by)

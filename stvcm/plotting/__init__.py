@@ -1,0 +1,1 @@
+"""Drawing that every method shares. No statistics are computed here."""

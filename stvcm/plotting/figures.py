@@ -1,0 +1,136 @@
+"""What every plot shares: panels, colours, literal labels and curves with bands."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.report.formatting import escape_latex
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The palette of Okabe and Ito, which readers with a colour-vision deficiency can tell apart.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+
+
+def panels(
+    count: int,
+    ax: Any = None,
+    columns: int | None = None,
+    size: tuple[float, float] = (4.4, 3.3),
+) -> tuple[Figure, list[Axes]]:
+    """A figure and `count` axes: the caller's own `ax` (one or several), or else a new grid.
+
+    `size` is the width and height of one panel, in inches.
+    """
+    from matplotlib.axes import Axes
+
+    if count < 1:
+        raise ValueError("There is nothing to plot.")
+    if ax is not None:
+        given = list(np.ravel(np.asarray(ax, dtype=object)))
+        if not all(isinstance(one, Axes) for one in given):
+            raise TypeError(f"ax= takes matplotlib Axes, or a list of them, not {ax!r}.")
+        if len(given) < count:
+            raise ValueError(
+                f"This plot has {count} panels, but ax= holds {len(given)}. "
+                f"Pass the axes from plt.subplots(1, {count}), or leave ax= out."
+            )
+        return given[0].figure.figure, given[:count]  # twice, to climb out of a subfigure
+
+    import matplotlib.pyplot as plt
+
+    columns = min(columns or (2 if count == 4 else 3), count)
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def plain(text: object) -> str:
+    r"""A name that matplotlib shows as it is written, never as mathematics.
+
+    Examples
+    --------
+    >>> print(plain("cost in $ per $1000"))
+    cost in \$ per \$1000
+    """
+    import matplotlib
+
+    if matplotlib.rcParams["text.usetex"]:
+        return escape_latex(str(text))
+    escaped = re.sub(r"(?<!\\)\$", r"\\$", str(text))
+    # A legend skips labels that begin with an underscore.
+    return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
+
+
+def as_floats(values: Any) -> np.ndarray:
+    """Values as an array of floats, with NaN for those that are missing or masked."""
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+
+
+def draw_zero(ax: Axes, into_view: bool = True) -> None:
+    """A line at zero. Without `into_view`, it shows only if the limits come to include it."""
+    from matplotlib.lines import Line2D
+
+    style: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+    if into_view:
+        ax.axhline(0, **style)
+    else:
+        ax.add_artist(Line2D([0, 1], [0, 0], transform=ax.get_yaxis_transform(), **style))
+
+
+def draw_curve(
+    ax: Axes,
+    x: Any,
+    estimate: Any,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    label: object = None,
+    color: str = COLORS[0],
+    zero: bool = False,
+    xlabel: object = None,
+    ylabel: object = None,
+    title: object = None,
+    **style: Any,
+) -> None:
+    """Draw a curve over numbers, dates or periods, with its band if `lower` and `upper` are given.
+
+    `zero` adds a reference line. Labels are escaped here, and `style` goes to `Axes.plot`.
+    """
+    from matplotlib import dates, ticker
+
+    x = pd.Index(x)
+    if isinstance(x, pd.PeriodIndex):
+        x = x.to_timestamp()
+    elif x.inferred_type in ("date", "datetime", "datetime64"):
+        x = pd.DatetimeIndex(x).tz_localize(None)  # shown on the data's own clock
+    numeric = pd.api.types.is_numeric_dtype(x)
+    order = x.argsort() if numeric or isinstance(x, pd.DatetimeIndex) else np.arange(len(x))
+    along = (as_floats(x) if numeric else x.to_numpy())[order]
+
+    if zero:
+        draw_zero(ax)
+    if lower is not None and upper is not None:
+        band = as_floats(lower)[order], as_floats(upper)[order]
+        ax.fill_between(along, *band, color=color, alpha=0.2, linewidth=0)
+    name = None if label is None else plain(label)
+    ax.plot(along, as_floats(estimate)[order], color=color, label=name, **style)
+
+    if isinstance(x, pd.DatetimeIndex):
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif numeric and ax.get_xscale() == "linear" and np.ptp(along) >= 3:
+        # Years should not be marked 2002.5.
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    texts = {"xlabel": xlabel, "ylabel": ylabel, "title": title}
+    ax.set(**{part: plain(text) for part, text in texts.items() if text is not None})

@@ -1,0 +1,1 @@
+"""Summaries and tables that every method shares. No statistics are computed here."""

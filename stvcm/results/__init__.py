@@ -1,1 +1,0 @@
-"""Result objects, and how they are printed, drawn and saved."""

@@ -1,1 +1,0 @@
-"""The result of `stvcm.fit`: its tables, bands, tests, checks and plots."""

@@ -1,0 +1,1 @@
+"""Saved results, and the migrations that keep older files opening."""
