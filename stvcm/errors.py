@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import FrameType
+from typing import Any, TypeVar, cast
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -61,3 +65,37 @@ def check_level(level: float) -> None:
     """Refuse a confidence level that is not a proportion."""
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} must lie between 0 and 1, as in level=0.95.")
+
+
+def interval_level(conf_int: Method) -> Method:
+    """Let a ``conf_int(self, level=0.95, *, alpha=None)`` be called in statsmodels' way too.
+
+    There the one argument is alpha, so a positional value under 0.5 is read as that. The keyword
+    ``level=`` always means the level. The method gets a checked `level`, and can ignore `alpha`.
+
+    >>> class Result:
+    ...     @interval_level
+    ...     def conf_int(self, level=0.95, *, alpha=None):
+    ...         return level
+    >>> call = Result().conf_int
+    >>> call(), call(0.1), call(alpha=0.1), call(0.9), call(level=0.3)
+    (0.95, 0.9, 0.9, 0.9, 0.3)
+    """
+
+    @functools.wraps(conf_int)
+    def read(self: Any, *given: float, alpha: float | None = None, **keywords: Any) -> Any:
+        if len(given) + ("level" in keywords) + (alpha is not None) > 1:
+            raise TypeError("Give one of level= and alpha=, as in level=0.95 or alpha=0.05.")
+        if given and 0 < given[0] < 0.5:
+            alpha = given[0]
+        elif given:
+            keywords["level"] = given[0]
+        if alpha is not None:
+            if not 0 < alpha < 1:
+                raise ValueError(f"alpha={alpha!r} must lie between 0 and 1, as in alpha=0.05.")
+            keywords["level"] = 1 - alpha
+        if "level" in keywords:
+            check_level(keywords["level"])
+        return conf_int(self, **keywords)
+
+    return cast(Method, read)

@@ -2,24 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 
 from stvcm.errors import DataError
+from stvcm.inputs.limits import machine_memory
 from stvcm.linalg.products import Layout
-
-
-def machine_memory() -> float:
-    """Bytes of memory on this machine, or in this container if that is less."""
-    try:
-        total = float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    except (AttributeError, ValueError, OSError):  # Windows does not say; assume a workstation
-        return 32e9
-    try:
-        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
 
 
 def check_size(layout: Layout, widths: Mapping[str, int], other_values: int) -> None:
