@@ -3,9 +3,9 @@
 import numpy as np
 
 from stvcm.basis.margin import Margin
+from stvcm.correlation.ar1 import AR1
 from stvcm.inference.monte_carlo import simulated_pvalue
 from stvcm.mixed_frequency.null import ConstantEffect, replicate
-from stvcm.mixed_frequency.serial import Timeline
 
 _SPLINE = Margin.learn(np.linspace(0, 1, 200)[:, None])
 
@@ -24,9 +24,10 @@ def pvalues(low, high, name, across, responses, *, n_sim, seed):
     per_period = high["k"].max()
     splines = _SPLINE.evaluate(high[["x"]].to_numpy())
     splines = splines.reshape(-1, per_period, _SPLINE.width).sum(axis=1)[low.index]
-    timeline = Timeline(np.unique(low["unit"], return_inverse=True)[1], low["t"].to_numpy())
+    unit, t = np.unique(low["unit"], return_inverse=True)[1], low["t"].to_numpy()
     column = {"z": 0, "w": 1, "rho": None}[name]
-    model = ConstantEffect(np.column_stack([low["z"], low["w"], splines]), column, timeline, across)
+    design = np.column_stack([low["z"], low["w"], splines])
+    model = ConstantEffect(design, column, unit, t, AR1.link(unit, t), across)
     for y in responses:
         found = replicate(model, np.asarray(y), n_sim=n_sim, seed=seed, progress=False)
         yield {

@@ -29,7 +29,7 @@ def profile_search(
     parabola promises less than 1e-4, which is a hundredth of a standard error. Where fits are
     `costly`, they stop early and it may promise 0.03; its vertex is then a few hundredths off.
     """
-    within, enough = (0.5, 0.03) if costly else (1e-4, 1e-4)
+    within, enough, reach = (0.5, 0.03, 25) if costly else (1e-4, 1e-4, 1)
     seen: dict[float, tuple[float, np.ndarray]] = {}
     steps = 0
     at, done = start, False
@@ -38,7 +38,8 @@ def profile_search(
         seen[at] = solution.criterion, solution.variances
         steps += solution.steps
         del solution  # its cross-products are large
-        at, done = _next_value({x: value[0] for x, value in seen.items()}, stride, bounds, enough)
+        criteria = {x: value[0] for x, value in seen.items()}
+        at, done = _next_value(criteria, stride, bounds, enough, reach)
     solution = fit(at, _warm_start(seen, at), tolerance)
     if not done:
         stopped = f"it reached the limit of {_MOST_FITS} fits"
@@ -57,7 +58,11 @@ def _warm_start(seen: dict[float, tuple[float, np.ndarray]], at: float) -> np.nd
 
 
 def _next_value(
-    values: dict[float, float], stride: float, bounds: tuple[float, float], enough: float
+    values: dict[float, float],
+    stride: float,
+    bounds: tuple[float, float],
+    enough: float,
+    reach: float,
 ) -> tuple[float, bool]:
     """The value to try next, and whether it is the answer."""
     points = sorted(values)
@@ -81,9 +86,10 @@ def _next_value(
     if curvature > 0 and low < (vertex := float(best - slope / (2 * curvature))) < high:
         if slope**2 / (4 * curvature) >= enough:
             return vertex, False
-        # A parabola through distant points can agree with the best one by chance.
+        # A parabola through distant points can agree with the best one by chance. It is trusted
+        # only if the criterion at its points is within about `reach` of the best.
         spread = curvature * np.prod(np.sort(np.abs(near - best))[1:])
-        if spread < 25 and np.abs(near - best).max() < stride:
+        if spread < reach and np.abs(near - best).max() < stride:
             return vertex, True
         return float(best + np.clip(1 / np.sqrt(curvature), 0, (high - best) / 3)), False
     return (best + (low if best - low > high - best else high)) / 2, False

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from stvcm.correlation.ar1 import AR1
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.search import fit_reml
+from stvcm.engine.serial import LARGEST_RHO
 from stvcm.errors import DataError
 from stvcm.linalg.products import CrossProducts
 from stvcm.mixed_frequency.design import SummedDesign
-from stvcm.mixed_frequency.joint import LARGEST_RHO, PanelEstimate
+from stvcm.mixed_frequency.joint import PanelEstimate
 from stvcm.mixed_frequency.keys import name_groups
 from stvcm.mixed_frequency.null import FEWEST_PAIRS
 from stvcm.mixed_frequency.rows import PanelRows
-from stvcm.mixed_frequency.serial import Timeline
+from stvcm.mixed_frequency.serial import adjacent
 
 _MOST_PASSES = 50
 _SETTLED = 0.01  # the paper's rule: stop when the prediction error changes by less than 1%
@@ -23,14 +25,15 @@ def backfit(design: SummedDesign, rows: PanelRows) -> PanelEstimate:
     """Estimate the smooths, the coefficients and rho in turn, each from what the others leave."""
     if design.names[:1] != ("Intercept",):
         raise ValueError("method='backfit' needs an intercept: keep it, or use method='reml'.")
-    timeline, y = rows.timeline(), rows.y
+    series, y = rows.ar1(), rows.y
     linear = np.arange(1, len(design.parametric.names))
     curved = np.arange(len(design.parametric.names), rows.X.shape[1])
     centred = rows.X - rows.X.mean(axis=0)
     Z, S = centred[:, linear], np.column_stack([np.ones(len(y)), centred[:, curved]])
     penalty = Penalty.of(design.penalty_weights[:, np.r_[0, curved]])
     averaging, notes = _unit_regressions(rows, rows.X[:, linear], design.names[1:])
-    paired = np.bincount(rows.unit[timeline.adjacent], minlength=rows.unit[-1] + 1) >= FEWEST_PAIRS
+    pairs = np.bincount(rows.unit[series.later], adjacent(series), rows.unit[-1] + 1)
+    paired = pairs >= FEWEST_PAIRS
     if not paired.any():
         raise DataError(
             f"Every unit is too short for backfitting, which needs {FEWEST_PAIRS} pairs of "
@@ -51,9 +54,9 @@ def backfit(design: SummedDesign, rows: PanelRows) -> PanelEstimate:
         slopes = averaging @ (working - smooth)
         residuals = y - smooth - Z @ slopes
         # 3. Fit an AR(1) to each unit's residuals, and average.
-        rho = _mean_rho(residuals, timeline, paired)
+        rho = _mean_rho(residuals, series, rows.unit, paired)
         # 4. Take from the original response the part of its error that the past predicts.
-        predicted = timeline.links(np.array([rho]))[0][:, 0] * np.roll(residuals, 1)
+        predicted = series.links(rho).carried[:, 0] * residuals[series.previous]
         working = y - predicted
         # 5. Repeat until the mean squared prediction error settles.
         errors.append(np.mean((residuals - predicted) ** 2))
@@ -103,10 +106,11 @@ def _unit_regressions(
     return averaging / used, notes
 
 
-def _mean_rho(residuals: np.ndarray, timeline: Timeline, paired: np.ndarray) -> float:
-    now, before = residuals[timeline.adjacent], residuals[timeline.adjacent - 1]
+def _mean_rho(residuals: np.ndarray, series: AR1, unit: np.ndarray, paired: np.ndarray) -> float:
+    later = series.later[adjacent(series)]
+    now, before = residuals[later], residuals[series.previous[later]]
     products, squares = (
-        np.bincount(timeline.unit[timeline.adjacent], values, len(paired))[paired]
+        np.bincount(unit[later], values, len(paired))[paired]
         for values in (now * before, before * before)
     )
     return float(

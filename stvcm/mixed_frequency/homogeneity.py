@@ -149,7 +149,8 @@ def homogeneity_test(
         if not isinstance(value, Integral) or value < least - 1e-9:
             fewest = int(np.ceil(least - 1e-9))
             raise ValueError(f"{argument}={value!r} must be a whole number, at least {fewest}.")
-    model = ConstantEffect(rows.X, _column(names, name, across), rows.timeline(), across)
+    column = _column(names, name, across)
+    model = ConstantEffect(rows.X, column, rows.unit, rows.period, rows.ar1(), across)
     labels = rows.labels(across)
     excluded, notes = _check_groups(model, labels, name, across)
     found = replicate(

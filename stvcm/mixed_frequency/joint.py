@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.search import fit_reml
+from stvcm.engine.serial import fit_serial
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError
-from stvcm.linalg.products import CrossProducts
+from stvcm.linalg.columns import Columns, KroneckerBlock
+from stvcm.linalg.products import Layout
+from stvcm.linalg.rows import GroupRows, Rows
 from stvcm.mixed_frequency.design import SummedDesign
 from stvcm.mixed_frequency.rows import PanelRows
-from stvcm.mixed_frequency.serial import whiten
 from stvcm.mixed_frequency.slopes import Groups
 
-LARGEST_RHO = 0.999
 _FEW_PERIODS = 20
 
 
@@ -38,34 +38,19 @@ class PanelEstimate:
 
 def fit_jointly(design: SummedDesign, rows: PanelRows, cov_type: str) -> PanelEstimate:
     """Search over rho; at each value, whiten the rows and let the engine choose the smoothness."""
-    from scipy.optimize import minimize_scalar
-
-    timeline, penalty = rows.timeline(), Penalty.of(design.penalty_weights)
+    series, penalty = rows.ar1(), Penalty.of(design.penalty_weights)
     data = np.column_stack([rows.X, rows.y])
     # Cross-products of centred columns keep their digits; the intercept takes the means back.
     means = data.mean(axis=0) * (design.names[:1] == ("Intercept",))
     means[0] = 0
     data -= means
-
-    def whitened(rho: float) -> tuple[np.ndarray, np.ndarray, float]:
-        carried, spread = timeline.links(np.array([rho]))
-        white = whiten(data, carried, spread)
-        return white[:, :-1], white[:, -1], -2 * float(np.log(spread).sum())
-
-    def fit_at(rho: float) -> Solution:
-        return fit_reml(CrossProducts.of_matrix(*whitened(rho)), penalty)
-
-    # These fits are so cheap that the search can be exact. It runs on Fisher's scale.
-    bound = np.arctanh(LARGEST_RHO)
-    search = minimize_scalar(
-        lambda angle: fit_at(np.tanh(angle)).criterion, bounds=(-bound, bound), method="bounded"
-    )
-    rho = float(np.tanh(search.x))
-    solution = fit_at(rho)
-    converged = bool(search.success and solution.converged)
-    X, y, _ = whitened(rho)
+    solution = fit_serial(_engine_rows(data[:, :-1], data[:, -1]), series, penalty)
+    assert solution.rho is not None
+    rho, converged = solution.rho, bool(solution.converged)
+    white = series.links(rho).whiten(data)
+    X, y = white[:, :-1], white[:, -1]
     innovations = y - X @ solution.coefficients
-    periods = Groups(np.unique(rows.step, return_inverse=True)[1])
+    periods = Groups(np.unique(rows.period, return_inverse=True)[1])
     uncentre = np.eye(X.shape[1])
     uncentre[0] -= means[:-1]
     coefficients = uncentre @ solution.coefficients
@@ -93,14 +78,24 @@ def fit_jointly(design: SummedDesign, rows: PanelRows, cov_type: str) -> PanelEs
         coefficients=coefficients,
         edf=solution.edf,
         rho=rho,
-        scale=float(solution.scale / (1 - rho**2)),
+        scale=float(solution.scale),
         converged=converged,
-        steps=int(search.nfev),
+        steps=solution.steps,
         notes=tuple(notes),
         covariance=covariance,
         dof=float(dof),
         solution=solution,
     )
+
+
+def _engine_rows(X: np.ndarray, y: np.ndarray) -> Rows:
+    count, width = X.shape
+    zeros = np.zeros(count, dtype=np.intp)
+    part = GroupRows(0, slice(0, count), Columns((KroneckerBlock(X, np.ones((1, 1)), 0),), zeros))
+    return Rows(
+        Layout(width), (part,), np.arange(count), zeros, np.zeros((count, 0)), np.zeros(count), y,
+        np.ones(count),
+    )  # fmt: skip
 
 
 def _by_period(

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from stvcm.correlation.ar1 import AR1, Links
 from stvcm.errors import DataError
 from stvcm.inference.monte_carlo import critical_value
-from stvcm.mixed_frequency.serial import Timeline, WithinCorrelation, whiten
+from stvcm.mixed_frequency.serial import WithinCorrelation, adjacent
 from stvcm.mixed_frequency.slopes import Groups, PairsBootstrap, dispersion, distances, mean_gap
 from stvcm.runtime import run_tasks, seeded_batches
 
@@ -30,22 +31,31 @@ class ConstantEffect:
     Parameters
     ----------
     design
-        The model's columns, splines included, with rows in the timeline's order.
+        The model's columns, splines included, with rows sorted by unit and period.
     column
         The column whose coefficient is tested, or None for the AR(1) coefficient.
+    unit, period, series
+        Each row's unit (0, 1, ...) and period, and the links between a unit's rows.
     across
         "unit" or "time": what the groups are.
     """
 
     def __init__(
-        self, design: np.ndarray, column: int | None, timeline: Timeline, across: str
+        self,
+        design: np.ndarray,
+        column: int | None,
+        unit: np.ndarray,
+        period: np.ndarray,
+        series: AR1,
+        across: str,
     ) -> None:
-        self.timeline, self.serial = timeline, across == "unit"
-        period = np.unique(timeline.step, return_inverse=True)[1]
-        self.groups = Groups(timeline.unit if self.serial else period)
+        self.series, serial = series, across == "unit"
+        self.adjacent = series.later[adjacent(series)]
+        period = np.unique(period, return_inverse=True)[1]
+        self.groups = Groups(unit if serial else period)
         # Rows that share a random sign keep their dependence in the null replicates.
-        self.cluster = period if self.serial else timeline.unit
-        self.correlation = WithinCorrelation(timeline) if self.serial else None
+        self.cluster = period if serial else unit
+        self.correlation = WithinCorrelation(series, unit) if serial else None
 
         centred = self.groups.centre(design)
         self.tested = None if column is None else centred[:, [column]]
@@ -64,7 +74,7 @@ class ConstantEffect:
     ) -> tuple[dict[int, np.ndarray], np.ndarray, np.ndarray]:
         """The pairs of each group that can have a slope, and the two kinds that cannot."""
         code, count = self.groups.code, len(self.groups.size)
-        rows = self.timeline.adjacent if column is None else np.argsort(code, kind="stable")
+        rows = self.adjacent if column is None else np.argsort(code, kind="stable")
         pairs = np.bincount(code[rows], minlength=count)
         short = pairs < FEWEST_PAIRS
         flat = np.zeros(count, bool)
@@ -94,25 +104,23 @@ class ConstantEffect:
         """Refit, and return the centred pairs whose slope in a group is that group's effect."""
         slope, residuals = self.fit(y)
         if self.tested is None:
-            paired = (self.timeline.gap == 1).astype(float)[:, None]
+            paired = np.bincount(self.adjacent, minlength=len(y)).astype(float)[:, None]
             size = np.maximum(self.groups.sum(paired), 1)
             before, now = (
                 values - (self.groups.sum(paired * values) / size)[self.groups.code]
-                for values in (np.roll(residuals, 1, axis=0), residuals)
+                for values in (residuals[self.series.previous], residuals)
             )
             return before, now
         partial_residuals = residuals + self.tested * slope
         if self.correlation is None:
             return self.tested, partial_residuals
-        links = self.timeline.links(self.correlation(residuals))
+        links = self.series.links(self.correlation(residuals))
         white_x, white_y = self._whiten(links, self.tested, partial_residuals)
         return white_x, white_y
 
-    def _whiten(
-        self, links: tuple[np.ndarray, np.ndarray], *arrays: np.ndarray
-    ) -> list[np.ndarray]:
-        carried, spread = links
-        return self.groups.remove((1 - carried) / spread, *(whiten(a, *links) for a in arrays))
+    def _whiten(self, links: Links, *arrays: np.ndarray) -> list[np.ndarray]:
+        level = links.whiten(np.ones((self.series.size, 1)))
+        return self.groups.remove(level, *map(links.whiten, arrays))
 
     def generator(self, y: np.ndarray) -> NullData:
         """The fitted model for one response, ready to simulate from."""
@@ -124,14 +132,14 @@ class ConstantEffect:
             )
         # Flipping a unit's whole series flips its innovations too: across time, rho plays no part.
         rho = np.zeros(1) if self.correlation is None else self.correlation(residuals)
-        carried, spread = links = self.timeline.links(rho)
+        links = self.series.links(rho)
         (innovations,) = self._whiten(links, residuals)
         # Give back the variance that each level and the common coefficients took.
-        level = ((1 - carried) / spread) ** 2
+        level = links.whiten(np.ones_like(y)) ** 2
         kept = 1 - level / self.groups.sum(level)[self.groups.code]
         common = (len(y) - len(self.groups.size)) / self.freedom
-        shocks = spread * innovations * np.sqrt(common / np.maximum(kept, 1e-8))
-        return NullData(y - residuals, shocks, carried, self.cluster, self.timeline)
+        shocks = links.spread * innovations * np.sqrt(common / np.maximum(kept, 1e-8))
+        return NullData(y - residuals, shocks, links, self.cluster)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,16 +148,15 @@ class NullData:
 
     mean: np.ndarray
     shocks: np.ndarray
-    carried: np.ndarray
+    links: Links
     cluster: np.ndarray
-    timeline: Timeline
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Responses with a constant effect, one per column."""
         signs = rng.choice([-1.0, 1.0], size=(self.cluster.max() + 1, count))
         errors = signs[self.cluster] * self.shocks
-        if self.carried.any():
-            errors = self.timeline.accumulate(errors, self.carried)
+        if self.links.carried.any():
+            errors = self.links.accumulate(errors)
         return self.mean + errors
 
 

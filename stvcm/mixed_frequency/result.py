@@ -67,7 +67,7 @@ class MixedFrequencyFit(Saveable):
 
     @property
     def rho(self) -> float:
-        """The correlation of a unit's errors one period apart."""
+        """The correlation of a unit's errors one step apart; the summary states the step."""
         return self._estimate.rho
 
     @property
@@ -221,10 +221,11 @@ class MixedFrequencyFit(Saveable):
             "Converged": self.converged,
             "Rows": self.nobs,
             "Units": len(rows.unit_codes),
-            "Periods": len(np.unique(rows.step)),
+            "Periods": len(np.unique(rows.period)),
             "Sub-periods": " to ".join(map(str, dict.fromkeys(rows.subperiods))),
             "Joined on": design.keys,
             "AR(1) correlation": self.rho,
+            "AR(1) step": str(rows.calendar.step),
             "Error SD": np.sqrt(self.scale),
             "Innovation SD": np.sqrt(self.scale * (1 - self.rho**2)),
         }

@@ -2,60 +2,61 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from stvcm.correlation.ar1 import AR1, correlation
 from stvcm.errors import DataError
 from stvcm.inputs.columns import Levels
+from stvcm.inputs.steps import Step
 from stvcm.inputs.tables import require_columns
-from stvcm.inputs.times import Axis, steps
+from stvcm.inputs.times import Axis
 from stvcm.mixed_frequency.keys import combine, has_values, refuse_duplicates
-from stvcm.mixed_frequency.serial import Timeline
 
 
 @dataclass(frozen=True, eq=False)
 class Calendar:
-    """The labels of the unit columns, and the periods with their places on a regular grid."""
+    """The labels of the unit columns, the periods, and the step over which rho is stated.
+
+    `numbers` name the periods, in ascending order. A fit saved in format 1 kept no `given_step`.
+    """
 
     levels: tuple[Levels, ...]
     axis: Axis
     periods: np.ndarray
-    steps: np.ndarray
+    numbers: np.ndarray
+    given_step: Step | None = None
 
     @classmethod
     def learn(cls, low: pd.DataFrame, unit: tuple[str, ...], time: str) -> Calendar:
         axis = Axis.learn(low[time], time)
-        periods, first = np.unique(axis.encode(low[time]), return_index=True)
+        times = axis.encode(low[time])
+        periods = np.unique(times)
         levels = tuple(Levels.learn(low[column], column) for column in unit)
-        calendar = cls(levels, axis, periods, steps(low[time].iloc[first], time))
+        calendar = cls(levels, axis, periods, np.arange(len(periods)))
         refuse_duplicates(
             low,
             [*unit, time],
-            combine([*calendar.codes(low).T, axis.encode(low[time])]),
+            combine([*calendar.codes(low).T, times]),
             "low",
             "Keep one row for each unit and period, or add the column that tells them apart to "
             "unit=.",
         )
         return calendar
 
+    @property
+    def step(self) -> Step:
+        return self.given_step or Step.of_grid(self.axis, self.periods)
+
     def codes(self, low: pd.DataFrame) -> np.ndarray:
         """Each row's position among the labels of each unit column; negative if it has none."""
         return np.column_stack([c.codes(low[c.name], unseen="allow") for c in self.levels])
 
-    def locate(self, low: pd.DataFrame) -> np.ndarray:
-        """Each row's step. Periods that are new must continue the same grid."""
-        times = self.axis.encode(low[self.axis.name])
-        if np.isin(times, self.periods).all():
-            return self.steps[np.searchsorted(self.periods, times)]
-        found = steps(pd.Series(self.axis.decode(np.r_[self.periods, times])), self.axis.name)
-        found = found - found[0]
-        if not np.array_equal(found[: len(self.steps)], self.steps):
-            raise DataError(
-                f"The new values of {self.axis.name!r} fall between the fitted periods."
-            )
-        return found[len(self.steps) :]
+    def times(self, numbers: np.ndarray) -> np.ndarray:
+        """The periods with these numbers, on the time axis."""
+        return self.periods[np.searchsorted(self.numbers, numbers)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ class PanelRows:
     y: np.ndarray
     offset: np.ndarray
     unit: np.ndarray
-    step: np.ndarray
+    period: np.ndarray
     order: np.ndarray
     index: pd.Index
     unit_codes: np.ndarray
@@ -94,36 +95,37 @@ class PanelRows:
         count: np.ndarray,
     ) -> PanelRows:
         codes = calendar.codes(low)
-        unit, step = combine(list(codes.T)), calendar.locate(low)
-        order = np.lexsort([step, unit])
-        rows = cls(
-            calendar,
+        times = calendar.axis.encode(low[calendar.axis.name])
+        unit, period = combine(list(codes.T)), np.searchsorted(calendar.periods, times)
+        order = np.lexsort([period, unit])
+        spans = AR1.link(unit, times).gaps
+        if len(spans) < 2:
+            raise DataError(
+                f"The units are too short: too few rows follow another of their unit in "
+                f"{calendar.axis.name!r} to estimate the AR(1) coefficient. Check unit= and time=."
+            )
+        return cls(
+            replace(calendar, given_step=Step.learn(calendar.axis, times, spans)),
             X=X[order],
             y=(y - offset)[order],
             offset=offset[order],
             unit=unit[order],
-            step=step[order],
+            period=period[order],
             order=order,
             index=low.index.copy(),
             unit_codes=codes[np.unique(unit, return_index=True)[1]],
             subperiods=(int(count.min()), int(count.max())),
         )
-        if len(rows.timeline().adjacent) < 2:
-            raise DataError(
-                f"The units are too short: too few rows follow another of their unit by one step "
-                f"of {calendar.axis.name!r} to estimate the AR(1) coefficient. "
-                "Check unit= and time=."
-            )
-        return rows
 
-    def timeline(self) -> Timeline:
-        return Timeline(self.unit, self.step)
+    def ar1(self) -> AR1:
+        """The links between each unit's successive rows."""
+        return AR1.link(self.unit, self.calendar.times(self.period)).in_steps(self.calendar.step)
 
     def labels(self, across: str) -> pd.Index:
         """The labels of the units, or of the periods that have rows."""
         calendar = self.calendar
         if across == "time":
-            times = calendar.periods[np.searchsorted(calendar.steps, np.unique(self.step))]
+            times = calendar.times(np.unique(self.period))
             if calendar.axis.kind == "number" and not (times % 1).any():
                 return pd.Index(times.astype(np.int64), name=calendar.axis.name)
             return pd.Index(calendar.axis.decode(times), name=calendar.axis.name)
@@ -143,11 +145,14 @@ class PanelRows:
         require_columns(low, names, "forecast=True", "low")
         known = pd.MultiIndex.from_arrays(self.unit_codes.T)
         unit = known.get_indexer(pd.MultiIndex.from_arrays(self.calendar.codes(low).T))
-        step = self.calendar.locate(low)
-        # One number that sorts as (unit, step) does, so that a bisection finds the row before.
-        span = self.step.max() + 2
-        wanted = unit * span + np.clip(step, 0, span - 1)
-        before = np.searchsorted(self.unit * span + self.step, wanted) - 1
+        axis, step = self.calendar.axis, self.calendar.step
+        fitted, times = self.calendar.times(self.period), axis.encode(low[axis.name])
+        # One number that sorts as (unit, time) does, so that a bisection finds the row before.
+        key = combine([np.r_[self.unit, unit], np.r_[fitted, times]])
+        before = np.searchsorted(key[: len(fitted)], key[len(fitted) :]) - 1
         found = (before >= 0) & (self.unit[before] == unit)
-        left = rho ** np.where(found, step - self.step[before], 0) * residuals[before]
-        return np.where(has_values(low, names), found * left, np.nan)
+        gaps = step.count(np.where(found, times - fitted[before], 0))
+        if step.whole and (gaps % 1).any():
+            raise DataError(f"The new values of {axis.name!r} fall between the fitted periods.")
+        left = found * correlation(rho, gaps) * residuals[before]
+        return np.where(has_values(low, names), left, np.nan)

@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from panel_helpers import fit, small
-from scipy import linalg, stats
+from scipy import stats
 
 import stvcm
+from stvcm.correlation.ar1 import AR1
 from stvcm.inference.monte_carlo import critical_value, simulated_pvalue
 from stvcm.mixed_frequency.null import ConstantEffect, replicate
-from stvcm.mixed_frequency.serial import Timeline, WithinCorrelation, whiten
+from stvcm.mixed_frequency.serial import WithinCorrelation
 from stvcm.mixed_frequency.slopes import Groups, PairsBootstrap, dispersion, mean_gap
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(random walk|share shocks)")
@@ -63,32 +64,21 @@ def test_pairs_bootstrap_equals_a_loop_of_least_squares_fits():
             assert_allclose([slope[group, j], se[group, j]], [fits[0], np.std(fits[1:], ddof=1)])
 
 
-def test_whitening_with_gaps_inverts_the_cholesky_factor():
-    unit, step = np.array([0, 0, 0, 0, 1, 2, 2]), np.array([0, 1, 4, 6, 3, 2, 3])
-    timeline = Timeline(unit, step)
-    for rho in (-0.6, 0.0, 0.9):
-        covariance = (unit == unit[:, None]) * rho ** abs(step - step[:, None]) / (1 - rho**2)
-        root = linalg.cholesky(covariance, lower=True)
-        carried, spread = timeline.links(np.array([rho]))
-        assert_allclose(whiten(root, carried, spread), np.eye(7), atol=1e-12)
-        assert_allclose(timeline.accumulate(spread * np.eye(7), carried), root, atol=1e-12)
-
-
 @pytest.mark.parametrize("rho", [-0.5, 0.3, 0.8])
 def test_within_correlation_is_unbiased_in_short_panels(rho):
     low, _ = small(4000, 8, 1, rho=rho, shares=(0, 0, 0, 1))
     low = low[(low["t"] != 4) | (low["unit"] % 2 == 0)]
-    timeline = Timeline(low["unit"].to_numpy() - 1, low["t"].to_numpy())
-    centred = Groups(timeline.unit).centre(low[["y"]].to_numpy())
-    assert_allclose(WithinCorrelation(timeline)(centred), rho, atol=0.025)
+    unit, t = low["unit"].to_numpy() - 1, low["t"].to_numpy()
+    centred = Groups(unit).centre(low[["y"]].to_numpy())
+    assert_allclose(WithinCorrelation(AR1.link(unit, t), unit)(centred), rho, atol=0.025)
 
 
 def test_within_correlation_does_not_depend_on_its_passes(monkeypatch):
-    timeline = Timeline(np.repeat(np.arange(5), 6), np.tile([0, 1, 2, 4, 5, 6], 5))
+    unit, t = np.repeat(np.arange(5), 6), np.tile([0, 1, 2, 4, 5, 6], 5)
     residuals = np.random.default_rng(0).normal(size=(30, 20))
-    whole = WithinCorrelation(timeline)(residuals)
+    whole = WithinCorrelation(AR1.link(unit, t), unit)(residuals)
     monkeypatch.setattr("stvcm.mixed_frequency.serial._MOST_CELLS", 200)
-    assert_allclose(WithinCorrelation(timeline)(residuals), whole)
+    assert_allclose(WithinCorrelation(AR1.link(unit, t), unit)(residuals), whole)
 
 
 def test_slopes_across_time_are_least_squares_on_partial_residuals():
@@ -108,7 +98,8 @@ def test_slopes_across_time_are_least_squares_on_partial_residuals():
 def test_null_replicates_keep_common_shocks_and_unequal_variances():
     low, high = small(6, 400, 1, common_shocks=0.6, sd_ratio=5)
     rows = fit(low, high)._rows
-    null = ConstantEffect(rows.X, 1, rows.timeline(), "unit").generator(rows.y[:, None])
+    model = ConstantEffect(rows.X, 1, rows.unit, rows.period, rows.ar1(), "unit")
+    null = model.generator(rows.y[:, None])
     drawn = (null.draw(1, np.random.default_rng(0)) - null.mean).reshape(6, 400)
     real = (rows.y - null.mean[:, 0]).reshape(6, 400)
     assert_allclose(drawn.std(axis=1), real.std(axis=1), rtol=0.15)
@@ -121,8 +112,9 @@ def test_pvalues_are_uniform_with_common_shocks_and_unequal_variances(across, co
     found = []
     for seed in range(150):
         low, _ = small(16, 24, 1, common_shocks=0.5, sd_ratio=4, covariate_rho=0.5, seed=seed)
-        timeline = Timeline(low["unit"].to_numpy() - 1, low["t"].to_numpy())
-        model = ConstantEffect(low[["z", "w", "smooth"]].to_numpy(), column, timeline, across)
+        unit, t = low["unit"].to_numpy() - 1, low["t"].to_numpy()
+        design = low[["z", "w", "smooth"]].to_numpy()
+        model = ConstantEffect(design, column, unit, t, AR1.link(unit, t), across)
         values = replicate(model, low["y"].to_numpy(), n_boot=50, n_sim=19, seed=seed + 1000)
         found.append(
             [
