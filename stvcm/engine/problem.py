@@ -10,19 +10,16 @@ import numpy as np
 
 from stvcm.correlation.ar1 import AR1
 from stvcm.engine.laplace import fit_laplace, working_products
-from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.profile import profile_search
-from stvcm.engine.search import fit_reml, starting_variances
+from stvcm.engine.search import fit_reml
+from stvcm.engine.serial import fit_serial
 from stvcm.engine.solution import Solution
 from stvcm.families import Family
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows, Sample
-
-LARGEST_RHO = 0.999
-_MANY_COLUMNS = 500  # from here, a fit costs far more than a pass over its rows
 
 
 def linear_products(rows: Rows) -> CrossProducts:
@@ -58,22 +55,21 @@ class Problem:
         if start is not None and zero is not None:
             start = np.where(zero, 0, start)
 
-        def linear(products: CrossProducts, start: np.ndarray | None, within: float) -> Solution:
-            return fit_reml(
-                products,
-                penalty,
-                restricted=self.restricted,
-                start=start,
-                held=zero,
-                tolerance=within,
-                on_step=on_step,
-            )
-
+        linear = partial(fit_reml, restricted=self.restricted, held=zero, on_step=on_step)
         if self.series is not None:
-            guess = near.rho if near else self._guess_correlation(penalty)
-            return self._with_correlation(linear, guess, start, tolerance)
+            assert isinstance(self.sample, Rows)
+            return fit_serial(
+                self.sample,
+                self.series,
+                penalty,
+                products=self.products,
+                guess=near.rho if near else None,
+                start=start,
+                tolerance=tolerance,
+                fit=linear,
+            )
         if self.family.linear:
-            return linear(self.products, start, tolerance)
+            return linear(self.products, penalty, start=start, tolerance=tolerance)
 
         # A rough fit of the working model at the data gives starting values.
         latest = near or fit_reml(self.products, penalty, tolerance=10.0)
@@ -110,45 +106,6 @@ class Problem:
             start,
             tolerance,
         )[1]
-
-    def _guess_correlation(self, penalty: Penalty) -> float | None:
-        """Every value tried costs a whole fit. So search first on a rough fit's residuals."""
-        rows, layout = self.sample, self.products.layout
-        assert isinstance(rows, Rows)
-        if layout.dense < _MANY_COLUMNS:
-            return None
-        system = build_system(self.products.gram)
-        precision = penalty.precision(starting_variances(penalty, system.diagonal), system.diagonal)
-        smooth = system.factor(precision).solve(self.products.rhs)
-        smooth[layout.dense :] = 0
-        residuals = rows.with_mean_alone(rows.y - rows.predictor(smooth))
-        random = penalty.weights[:, layout.dense :]
-        weights = np.pad(random[random.any(axis=1)], ((0, 0), (1, 0)))
-        pilot = Problem(residuals, self.family, linear_products(residuals), self.series)
-        return pilot.solve(Penalty.of(weights), tolerance=1e-2).rho
-
-    def _with_correlation(
-        self,
-        linear: Callable[[CrossProducts, np.ndarray | None, float], Solution],
-        guess: float | None,
-        start: np.ndarray | None,
-        tolerance: float,
-    ) -> Solution:
-        rows, series = self.sample, self.series
-        assert isinstance(rows, Rows) and series is not None
-        bound = float(np.arctanh(LARGEST_RHO))
-        # Where every gap is even, the data cannot tell a correlation from its negative.
-        lowest = -bound if (series.gaps % 2).any() else 0.0
-        angle, solution = profile_search(
-            lambda at, start, within: linear(series.products(rows, np.tanh(at)), start, within),
-            0.3 if guess is None else float(np.clip(np.arctanh(guess), lowest, bound)),
-            0.3 if guess is None else 0.05,
-            (lowest, bound),
-            start,
-            tolerance,
-            costly=rows.layout.dense >= _MANY_COLUMNS,
-        )
-        return solution.amended(rho=float(np.tanh(angle)))
 
     def resampled(self, truth: Solution, rng: np.random.Generator) -> Problem:
         """The same problem, with a response drawn from a fitted model."""

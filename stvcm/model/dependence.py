@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stvcm.design.domains import Domain
-from stvcm.errors import DataError
 from stvcm.inference.checks import successive_residuals
 from stvcm.inputs.columns import distinct_rows, unit_numbers
-from stvcm.inputs.times import steps
 from stvcm.model.fitted import FittedModel
 
 
@@ -28,7 +26,7 @@ def _panel(model: FittedModel) -> _Panel | None:
     design, frame, given = model.design, model.kept(), model.ar1
     if given is not None:
         unit, columns = unit_numbers(frame, given.unit), given.unit
-        time, name = steps(frame[given.time], given.time), given.time
+        time, name = given.step_in(frame).axis.encode(frame[given.time]), given.time
     else:
         curves = [domain for domain in design.domains if not domain.spatial]
         if not curves:
@@ -93,7 +91,7 @@ def _remedy(model: FittedModel, panel: _Panel) -> str:
     """Only what this model and these rows would accept, in the table's own column names."""
     design, columns, time = model.design, panel.unit_columns, panel.time_column
     remedies = []
-    if model.solution.family.linear and model.solution.rho is None and _suits_ar1(model, panel):
+    if model.solution.family.linear and model.solution.rho is None and _suits_ar1(panel):
         if not columns:
             return f"Add a column that is the same in every row, and pass ar1=(its name, {time!r})."
         remedies.append(f"ar1=({columns if len(columns) > 1 else columns[0]!r}, {time!r})")
@@ -116,10 +114,6 @@ def _remedy(model: FittedModel, panel: _Panel) -> str:
     return f"Add {' or '.join(remedies)}.{shorter}"
 
 
-def _suits_ar1(model: FittedModel, panel: _Panel) -> bool:
-    """Whether the times are regular, with one row for each in a series."""
-    try:
-        time = steps(model.kept()[panel.time_column], panel.time_column)
-    except DataError:
-        return False
-    return len(distinct_rows(np.column_stack([panel.series, time]))[0]) == len(time)
+def _suits_ar1(panel: _Panel) -> bool:
+    """Whether a series has one row for each time."""
+    return len(distinct_rows(np.column_stack([panel.series, panel.time]))[0]) == len(panel.time)

@@ -13,8 +13,9 @@ from stvcm.engine.laplace import SeparationError, dispersion, log_likelihood
 from stvcm.engine.levels import build_system
 from stvcm.engine.mixedlm import mixedlm_variances
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.problem import LARGEST_RHO, Problem, first_products
+from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.search import fit_reml, starting_variances
+from stvcm.engine.serial import LARGEST_RHO
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.errors import DataError, listing, warn
 from stvcm.linalg.blas import one_thread_pool
@@ -33,12 +34,14 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
     design = prepared.design
     with Progress(None, "Fitting", progress) as bar:
         products = first_products(prepared.sample, request.family)
-        series = None
-        if request.serial is not None:
+        serial, series = request.serial, None
+        if serial is not None:
             assert (
                 isinstance(prepared.sample, Rows) and prepared.frame is not None and prepared.mask
             )
-            series = request.serial.link(prepared.frame[prepared.mask.keep], prepared.sample)
+            kept = prepared.frame[prepared.mask.keep]
+            serial = serial.learn(kept, prepared.sample)
+            series = serial.link(kept, prepared.sample)
         problem = Problem(prepared.sample, request.family, products, series, request.restricted)
         effects = VarianceComponents(design, request.grouping)
         aliased, cautions = _aliased(effects, products)
@@ -85,7 +88,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             design=design,
             coordinates=prepared.coordinates,
             grouping=effects.grouping,
-            ar1=request.serial,
+            ar1=serial,
             solution=solution,
             restricted=request.restricted,
             backend=request.backend,

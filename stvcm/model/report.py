@@ -67,8 +67,9 @@ def _facts(model: FittedModel, aic: float) -> dict[str, Any]:
         f"{method} log likelihood": -solution.criterion / 2,
         "AIC": aic,
     }
-    if model.solution.rho is not None:
+    if model.ar1 is not None:
         facts["AR(1) correlation"] = model.solution.rho
+        facts["AR(1) step"] = str(model.ar1.step_in(model.kept()))
     if family.shape_name:
         facts[family.shape_name] = family.shape
     if family.linear and model.frame is not None:

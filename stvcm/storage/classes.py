@@ -57,6 +57,7 @@ ALLOWED_CLASSES: dict[str, str] = {
     "Side": "stvcm.design.design:MarginalSmooth",
     "Smooth": "stvcm.formula.terms:Smooth",
     "Solution": "stvcm.engine.solution:Solution",
+    "Step": "stvcm.inputs.steps:Step",
     "Term": "stvcm.design.design:Term",
     "ThinPlate": "stvcm.basis.radial:ThinPlate",
     "UserBasis": "stvcm.basis.protocol:UserBasis",

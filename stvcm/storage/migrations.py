@@ -68,7 +68,7 @@ def _record(new: Rewrite, fields: Node) -> Node:
     response = {"source": design["response"], "family": family}
     response |= {"labels": given["labels"], "weights": given["weights"]}
     solution = new.fields(estimate["solution"]) | {"family": family, "rho": estimate["rho"]}
-    keys = {"unit": given["unit"], "time": given["time"]}
+    keys = {"unit": given["unit"], "time": given["time"], "step": None}
     fields["design"] = new.instance(
         "Design", design | {"response": new.instance("Response", response)}
     )
@@ -86,6 +86,8 @@ def _from_version_1(manifest: Manifest) -> Manifest:
             "Family": _family,
             "Fit": _renamed("Fit", _record="_model"),
             "Observations": Rewrite.held,
+            "PanelCalendar": _renamed("PanelCalendar", steps="numbers"),
+            "PanelRows": _renamed("PanelRows", step="period"),
             "Record": _record,
             "Term": _renamed("Term", sides="marginals"),
         },
