@@ -4,6 +4,7 @@ from stvcm import datasets
 from stvcm.access import Accessibility, Network, accessibility, reapportion
 from stvcm.basis.protocol import Basis
 from stvcm.bayes import BayesFit, BayesPriors, fit_bayes
+from stvcm.correlation.keyword import Correlation
 from stvcm.errors import DataError, FormulaError, ModelWarning
 from stvcm.local import LocalFit, fit_local
 from stvcm.mixed_frequency import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
@@ -17,6 +18,7 @@ __all__ = [
     "Basis",
     "BayesFit",
     "BayesPriors",
+    "Correlation",
     "DataError",
     "Fit",
     "FormulaError",

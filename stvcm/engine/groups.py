@@ -48,9 +48,17 @@ class GroupedSystem(System):
         own = self.layout.by_group(values.reshape(len(values), -1))
         return self.layout.collect(self.grams @ own).reshape(values.shape)
 
-    def factor(self, precision: np.ndarray) -> Factorization:
+    @property
+    def average(self) -> np.ndarray:
+        """For balanced groups, the global part's cross-products over their number."""
+        return self.grams[0]
+
+    def shares_variances(self, precision: np.ndarray) -> bool:
         copies = precision.reshape(self.layout.copies, -1)
-        shared = np.allclose(copies[1:], copies[1], rtol=1e-9, atol=0)
+        return np.allclose(copies[1:], copies[1], rtol=1e-9, atol=0)
+
+    def factor(self, precision: np.ndarray) -> Factorization:
+        shared = self.shares_variances(precision)
         return (BalancedFactorization if shared and self.balanced else ArrowFactorization)(
             self, precision
         )
@@ -64,7 +72,7 @@ class BalancedFactorization(Factorization):
         self.count, gram = len(system.grams), system.grams[0]
         self.copies = precision.reshape(self.count + 1, -1)
         # count G + L is count times G + L / count, which spares a scaled copy of G.
-        self.overall = DenseSystem(gram).factor(self.copies[0] / self.count)
+        self.overall = DenseSystem(system.average).factor(self.copies[0] / self.count)
         self.contrast = DenseSystem(gram).factor(self.copies[1])
         self.logdet = (
             self.overall.logdet
@@ -82,6 +90,11 @@ class BalancedFactorization(Factorization):
         ]
         overall = self.overall.solve(copies[0]) / self.count
         return np.concatenate([overall, *deviations]).reshape(values.shape)
+
+    def root(self, values: np.ndarray) -> np.ndarray:
+        overall, *deviations = np.split(values, self.count + 1)
+        overall = self.overall.root(overall) / np.sqrt(self.count)
+        return np.concatenate([overall, *map(self.contrast.root, deviations)])
 
     @cached_property
     def edf(self) -> np.ndarray:

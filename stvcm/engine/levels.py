@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
+from stvcm.engine.coupled import CoupledSystem
 from stvcm.engine.groups import GroupedSystem
 from stvcm.engine.system import DenseSystem, Factorization, System
 from stvcm.linalg.blas import cross_product
@@ -16,6 +17,8 @@ from stvcm.linalg.products import Blocks, Layout
 
 def build_system(gram: Blocks) -> System:
     """The system that suits the structure of these cross-products."""
+    if gram.between is not None:
+        return CoupledSystem(gram)
     inner = DenseSystem(gram.dense[0]) if len(gram.dense) == 1 else GroupedSystem(gram.dense)
     return LevelSystem(inner, gram) if gram.levels.size else inner
 

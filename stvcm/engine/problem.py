@@ -107,6 +107,10 @@ class Problem:
             tolerance,
         )[1]
 
+    def at(self, solution: Solution) -> Problem:
+        """The problem in which to test `solution`."""
+        return self
+
     def resampled(self, truth: Solution, rng: np.random.Generator) -> Problem:
         """The same problem, with a response drawn from a fitted model."""
         rows = self.sample

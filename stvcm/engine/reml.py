@@ -122,6 +122,7 @@ class GaussianMode(Mode):
         penalty: Penalty,
         variances: np.ndarray,
         restricted: bool,
+        known_scale: bool = False,
     ) -> None:
         self.variances, self.penalty = variances, penalty
         self.factor = system.factor(penalty.precision(variances, system.diagonal))
@@ -129,10 +130,11 @@ class GaussianMode(Mode):
         self.coefficients = self.factor.solve(products.rhs)
         # The floor is the rounding error of this difference.
         D = max(products.yy - products.rhs @ self.coefficients, 1e-14 * products.yy, 1e-300)
-        self.dof = products.nobs - restricted * count_fixed(penalty, products.layout)
-        self.scale = D / self.dof
+        dof = products.nobs - restricted * count_fixed(penalty, products.layout)
+        self.scale, self.dof = (1.0, np.inf) if known_scale else (D / dof, dof)
         self.criterion = (
-            self.dof * (1 + np.log(2 * np.pi * self.scale))
+            D / self.scale
+            + dof * np.log(2 * np.pi * self.scale)
             + self.integrated.logdet
             - products.log_weights
         )

@@ -85,6 +85,7 @@ def fit_reml(
     penalty: Penalty,
     *,
     restricted: bool = True,
+    known_scale: bool = False,
     start: np.ndarray | None = None,
     held: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
@@ -93,7 +94,9 @@ def fit_reml(
     """Estimate the variances by REML (or ML); those marked in `held` stay at their start."""
     system = build_system(products.gram)
     search = search_variances(
-        lambda variances: GaussianMode(products, system, penalty, variances, restricted),
+        lambda variances: GaussianMode(
+            products, system, penalty, variances, restricted, known_scale
+        ),
         penalty,
         system.diagonal,
         start,

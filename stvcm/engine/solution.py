@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stvcm.correlation.parts import FittedErrors
 from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.system import Factorization
@@ -37,6 +38,7 @@ class Solution:
     converged: bool
     family: Family = field(default_factory=lambda: Family.read("gaussian"))  # with its shape
     rho: float | None = None  # of AR(1) errors
+    errors: FittedErrors | None = None  # if they are correlated in space or time
     # A row for each step of the last search: the criterion, then the variances.
     trace: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     stopped: str = ""  # why that search ended
@@ -49,6 +51,15 @@ class Solution:
     def amended(self, **changes: Any) -> Solution:
         """A copy with changes that leave the factor as it is."""
         return replace(self, **changes).reusing(self.factor)
+
+    def rescaled(self, factor: float) -> Solution:
+        """The same fit, with the weights and the scale both multiplied by `factor`."""
+        gram, rhs, yy, nobs, log_weights = vars(self.products).values()
+        log_weights += nobs * np.log(factor)
+        products = CrossProducts(gram * factor, rhs * factor, yy * factor, nobs, log_weights)
+        return replace(
+            self, products=products, variances=self.variances / factor, scale=self.scale * factor
+        )
 
     @property
     def nobs(self) -> int:

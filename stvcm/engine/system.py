@@ -53,6 +53,12 @@ class Factorization(ABC):
     def covariance(self) -> Blocks:
         """The parts of H^-1 that give the variance of a row's prediction."""
 
+    def root(self, values: np.ndarray) -> np.ndarray:
+        """M times a matrix, where M M' gives every fitted value the covariance that H^-1 does."""
+        inverse = self.solve(np.eye(len(values)))
+        spread, vectors = np.linalg.eigh((inverse + inverse.T) / 2)
+        return vectors @ (np.sqrt(np.maximum(spread, 0))[:, None] * values)
+
     def smooth(self, values: np.ndarray) -> np.ndarray:
         """F times a vector or matrix. The form I - H^-1 L would cancel at a zero variance."""
         return self.solve(self.system.multiply(values))
@@ -109,6 +115,9 @@ class DenseFactorization(Factorization):
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         return lapack.dpotrs(self.lower, values, lower=True)[0] if values.size else values
+
+    def root(self, values: np.ndarray) -> np.ndarray:
+        return lapack.dtrtrs(self.lower, values, lower=True, trans=True)[0]
 
     @cached_property
     def _triangle(self) -> np.ndarray:

@@ -21,7 +21,7 @@ class Binomial(Family):
     }
     statsmodels_name = "Binomial"
     canonical_link = "Logit"
-    known_scale = True
+    known_scale = discrete = True
     counts_trials = True
     mean_range = (0, 1)
 

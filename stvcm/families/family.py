@@ -38,6 +38,7 @@ class Family(ABC):
     statsmodels_name: ClassVar[str]
     canonical_link: ClassVar[str | None] = None
     known_scale: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False  # the response times its weight is a count
     counts_trials: ClassVar[bool] = False  # the response is a share of `weights` trials
     mean_range: ClassVar[tuple[float, float]] = (0, 1e150)
     shape_name: ClassVar[str | None] = None  # in the summary
@@ -163,6 +164,21 @@ class Family(ABC):
     def expected_weights(self, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return weights * self.slope(eta) ** 2 / self.variance(self.mean(eta))
 
+    def working_variance(
+        self, weights: np.ndarray, eta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the working response: the known part, and what multiplies any overdispersion."""
+        return 1 / self.expected_weights(weights, eta), np.ones_like(eta)
+
+    def with_overdispersion(self, variance: float) -> Family:
+        """The family whose shape gives that overdispersion."""
+        return self
+
+    def toward(self, eta: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """A step of the linear predictor that is short enough for its linearisation to hold."""
+        reach = 0.5 * np.abs(eta) if self.link in POWERS else 2.0
+        return eta + np.clip(target - eta, -reach, reach)
+
     def observed_weights(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Minus the log likelihood's second derivative, which Laplace's approximation needs."""
         expected = self.expected_weights(weights, eta)
@@ -200,7 +216,7 @@ class Family(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """P(Y < y) and P(Y <= y); NaN if y is no whole count where the family needs one."""
         law = self.distribution(mean, weights, scale)
-        if not self.known_scale:
+        if not self.discrete:
             return law.cdf(y), law.cdf(y)
         total = np.where(
             np.isclose(y * weights, np.rint(y * weights)), np.rint(y * weights), np.nan
@@ -214,7 +230,7 @@ class Family(ABC):
         w = np.where(weights > 0, weights, 1)
         w = np.maximum(np.rint(w), 1) if self.counts_trials else w
         values = self.distribution(self.mean(eta), w, scale).rvs(len(eta), random_state=rng)
-        return values / w if self.known_scale else values
+        return values / w if self.discrete else values
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,7 @@ class NegativeBinomial(Family):
     name = "negative_binomial"
     spellings: ClassVar[Mapping[str, str]] = {"negative_binomial": "Log"}
     statsmodels_name = "NegativeBinomial"
-    known_scale = True
+    known_scale = discrete = True
     shape_name = "Theta"
     shape_search = (1e-3, 5.0, _LARGEST_THETA)
 
@@ -42,6 +43,17 @@ class NegativeBinomial(Family):
         from scipy import stats
 
         return stats.nbinom(self.theta * weights, self.theta / (self.theta + mean))
+
+    def working_variance(
+        self, weights: np.ndarray, eta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not self.estimate_shape:
+            return super().working_variance(weights, eta)
+        mean, precision = self.mean(eta), weights * self.slope(eta) ** 2
+        return mean / precision, mean**2 / precision
+
+    def with_overdispersion(self, variance: float) -> Family:
+        return replace(self, shape=1 / max(variance, 1 / _LARGEST_THETA))
 
     def caution(self, dispersion: float, residual_dof: float) -> str:
         if self.estimate_shape and self.theta > 0.99 * _LARGEST_THETA:

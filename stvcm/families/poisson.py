@@ -17,7 +17,7 @@ class Poisson(Family):
     spellings: ClassVar[Mapping[str, str]] = {"poisson": "Log"}
     statsmodels_name = "Poisson"
     canonical_link = "Log"
-    known_scale = True
+    known_scale = discrete = True
 
     def check_response(self, y: np.ndarray, weights: np.ndarray, check: RowCheck) -> None:
         check.counts(y, "For a rate, model the count and add offset(log(exposure)).")

@@ -21,6 +21,7 @@ from functools import partial
 
 import numpy as np
 
+from stvcm.engine.correlated import CorrelatedProblem
 from stvcm.engine.laplace import SeparationError
 from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
@@ -31,11 +32,13 @@ from stvcm.runtime import run_tasks, seeded_batches
 _TOLERANCE = 1e-3  # of refits; the statistic is then good to half as much
 
 
-def fit_null(problem: Problem, full: Solution, zero: np.ndarray) -> tuple[Solution, float]:
+def fit_null(
+    problem: Problem | CorrelatedProblem, full: Solution, zero: np.ndarray
+) -> tuple[Solution, float]:
     """The model with the components in `zero` removed, and the test's statistic."""
     if not full.variances[zero].any():
         return full, 0.0
-    null = problem.solve(full.penalty, full, zero, _TOLERANCE)
+    null = problem.at(full).solve(full.penalty, full, zero, _TOLERANCE)
     return null, max(null.criterion - full.criterion, 0.0)
 
 
@@ -90,7 +93,7 @@ def largest_ratio(
 
 
 def bootstrap_null(
-    problem: Problem,
+    problem: Problem | CorrelatedProblem,
     null: Solution,
     zero: np.ndarray,
     redrawn: np.ndarray,
@@ -114,7 +117,7 @@ def bootstrap_null(
 
 
 def _bootstrap_batch(
-    problem: Problem,
+    problem: Problem | CorrelatedProblem,
     null: Solution,
     zero: np.ndarray,
     redrawn: np.ndarray,
@@ -131,6 +134,8 @@ def _bootstrap_batch(
         try:
             reduced = replica.solve(penalty, null, zero, _TOLERANCE)
             whole = replica.solve(penalty, reduced, None, _TOLERANCE)
+            if replica.at(whole) is not replica:  # a working model: both fits must share it
+                reduced = fit_null(replica, whole, zero)[0]
         except (SeparationError, np.linalg.LinAlgError):
             continue
         if reduced.converged and whole.converged:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy.linalg import blas
+
+from stvcm.linalg.blas import mirrored
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,9 @@ class Blocks:
     dense: np.ndarray  # (groups, width, width)
     cross: np.ndarray  # (groups, effects * levels, width)
     levels: np.ndarray  # (levels, effects, effects)
+    # What correlated errors add between groups: (groups * width, groups * width), or a single
+    # (width, width) that is added for every pair of groups, a group with itself included.
+    between: np.ndarray | None = None
 
     @classmethod
     def zeros(cls, layout: Layout) -> Blocks:
@@ -69,8 +76,23 @@ class Blocks:
     def of_dense(cls, dense: np.ndarray) -> Blocks:
         return cls(dense, np.zeros((len(dense), 0, dense.shape[1])), np.zeros((0, 0, 0)))
 
+    @classmethod
+    def of_coupled(cls, whole: np.ndarray, groups: int) -> Blocks:
+        """From a matrix over every group's own columns, which it takes over."""
+        if groups == 1:
+            return cls.of_dense(whole[None])
+        pairs, own = whole.reshape(groups, -1, groups, len(whole) // groups), np.arange(groups)
+        dense, pairs[own, :, own] = pairs[own, :, own], 0
+        return replace(cls.of_dense(dense), between=whole)
+
     def __add__(self, other: Blocks) -> Blocks:
-        return Blocks(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+        return Blocks(
+            self.dense + other.dense, self.cross + other.cross, self.levels + other.levels
+        )
+
+    def __mul__(self, factor: float) -> Blocks:
+        between = None if self.between is None else self.between * factor
+        return Blocks(self.dense * factor, self.cross * factor, self.levels * factor, between)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,3 +119,11 @@ class CrossProducts:
         return CrossProducts(
             *(getattr(self, f.name) + getattr(other, f.name) for f in fields(self))
         )
+
+
+def stacked_cross_product(parts: Iterable[np.ndarray], width: int) -> np.ndarray:
+    """X'X, where X is the parts one above the other."""
+    total = np.zeros((width, width), order="F")
+    for part in parts:
+        total = blas.dsyrk(1.0, part.T, 1.0, total, overwrite_c=True)
+    return mirrored(total)

@@ -42,6 +42,17 @@ class Rows:
     y: np.ndarray
     weights: np.ndarray
 
+    @classmethod
+    def of_mean(cls, y: np.ndarray) -> Rows:
+        """A model with an intercept alone."""
+        n = len(y)
+        ones, zeros = (
+            KroneckerBlock(np.ones((n, 1)), np.ones((1, 1)), 0),
+            np.zeros(n, dtype=np.intp),
+        )
+        part = GroupRows(0, slice(0, n), Columns((ones,), zeros))
+        return cls(Layout(1), (part,), np.arange(n), zeros, np.zeros((n, 0)), 0 * y, y, np.ones(n))
+
     def total(self, function: Callable[[Rows], T]) -> T:
         return function(self)
 
@@ -53,10 +64,8 @@ class Rows:
 
     def with_mean_alone(self, y: np.ndarray) -> Rows:
         """The same rows and random levels, with a new response and an intercept for all else."""
-        ones = KroneckerBlock(np.ones((len(y), 1)), np.ones((1, 1)), 0)
-        part = GroupRows(0, slice(0, len(y)), Columns((ones,), np.zeros(len(y), dtype=np.intp)))
         layout = replace(self.layout, width=1, groups=1)
-        return replace(self, layout=layout, groups=(part,), y=y, offset=np.zeros(len(y)))
+        return replace(self, layout=layout, groups=Rows.of_mean(y).groups, y=y, offset=0 * y)
 
     def in_table_order(self, values: np.ndarray) -> np.ndarray:
         result = np.empty_like(values)
@@ -72,14 +81,29 @@ class Rows:
             values += (random.T[self.level] * self.effects).sum(axis=1)
         return values
 
+    def dense(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows of X, each over its own group's columns: (len(rows), width)."""
+        if len(self.groups) == 1:
+            return self.groups[0].columns.dense(rows)
+        X = np.empty((len(rows), self.layout.width))
+        for part in self.groups:
+            own = (rows >= part.rows.start) & (rows < part.rows.stop)
+            X[own] = part.columns.dense(rows[own] - part.rows.start)
+        return X
+
     def predictor(self, coefficients: np.ndarray) -> np.ndarray:
         return self.offset + self.multiply(coefficients)
 
-    def transposed(self, values: np.ndarray) -> np.ndarray:
-        """X' v."""
+    def transposed_by_group(self, values: np.ndarray) -> np.ndarray:
+        """Each group's own X' v, (groups, width)."""
         by_group = np.zeros((self.layout.groups, self.layout.width))
         for part in self.groups:
             by_group[part.group] = part.columns.transposed(values[part.rows])
+        return by_group
+
+    def transposed(self, values: np.ndarray) -> np.ndarray:
+        """X' v."""
+        by_group = self.transposed_by_group(values)
         random = [self._by_level(values * effect) for effect in self.effects.T]
         return np.concatenate([self.layout.collect(by_group), *random])
 

@@ -10,14 +10,16 @@ import pandas as pd
 
 from stvcm.inference.checks import concurvity
 from stvcm.inference.residuals import quantile_residuals
-from stvcm.model.dependence import autocorrelation, serial_caution, serial_pairs
+from stvcm.model.dependence import autocorrelation, caution, residual_variogram, serial_pairs
+from stvcm.model.errors import distance_label
 from stvcm.model.fitted import FittedModel
 from stvcm.model.k_check import basis_table
-from stvcm.plotting.figures import COLORS, panels
+from stvcm.plotting.figures import COLORS, panels, plain
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -28,8 +30,8 @@ class Check(Saveable):
     Attributes
     ----------
     autocorrelation
-        Between a place's successive residuals (after whitening, under ``ar1=``); NaN if the model
-        has no repeated measures.
+        Between a place's successive residuals (after whitening, if the errors are correlated); NaN
+        if the model has no repeated measures.
     """
 
     autocorrelation: float
@@ -39,6 +41,7 @@ class Check(Saveable):
     _residuals: pd.DataFrame
     _successive: np.ndarray
     _advice: tuple[str, ...]
+    _variogram: pd.DataFrame | None = None  # distance, semivariance and pairs
 
     @property
     def basis(self) -> pd.DataFrame:
@@ -82,6 +85,9 @@ class Check(Saveable):
     def plot(self, ax: Any = None) -> Figure:
         """Residuals against normal quantiles, fitted values and their predecessors; and the fit.
 
+        If the rows have places, the last panel is the residuals' variogram, which is flat at 1
+        unless nearby residuals are alike. Under an error model the residuals are whitened.
+
         Counts, binary and gamma outcomes get randomised quantile residuals (Dunn and Smyth 1996),
         which are standard normal if the model is right, however few values the outcome takes.
         """
@@ -97,7 +103,11 @@ class Check(Saveable):
         ]
         if self._successive.size:
             pictures.append((*self._successive, "a place's residual", "its next residual", 0))
-        figure, axes = panels(len(pictures), ax)
+        # A caller who passes only enough axes for the other panels gets only those.
+        mapped = self._variogram is not None and (ax is None or np.size(ax) > len(pictures))
+        figure, axes = panels(len(pictures) + mapped, ax)
+        if mapped and self._variogram is not None:
+            _draw_variogram(axes.pop(), self._variogram)
         dots = {"markersize": np.clip(200 / len(fitted) ** 0.5, 3.5, 7), "markeredgewidth": 0}
         for one, (x, y, xlabel, ylabel, slope) in zip(axes, pictures, strict=True):
             one.plot(x, y, ".", color=COLORS[0], alpha=0.5, rasterized=True, **dots)
@@ -107,6 +117,20 @@ class Check(Saveable):
         if fitted.min() > 0 and fitted.max() > 10 * np.median(fitted):  # as counts often are
             axes[1].set_xscale("log")
         return figure
+
+
+def _draw_variogram(ax: Axes, table: pd.DataFrame) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    distance, semivariance, _ = table.to_numpy().T
+    ax.axhline(1, color=COLORS[1], linewidth=1)
+    ax.plot(distance, semivariance, "o-", color=COLORS[0], markersize=4)
+    ax.set(xscale="log", xlabel=plain(table.columns[0]), ylabel="semivariance over variance")
+    ax.set_ylim(0, max(1.3, 1.1 * semivariance.max(initial=0)))
+    decades = np.ptp(np.log10(distance))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,)))
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def make_check(model: FittedModel, seed: int | None) -> Check:
@@ -126,12 +150,12 @@ def make_check(model: FittedModel, seed: int | None) -> Check:
     correlation = X.corr() if X.shape[1] > 1 else pd.DataFrame()
 
     # Wrong errors come first, since the test of k takes them for a pattern.
-    serial = serial_caution(model)
-    advice = [caution for caution in (*model.cautions, serial) if caution]
+    dependence = caution(model)
+    advice = list(filter(None, [*model.cautions, dependence]))
     coarse = basis.index[basis["pvalue"] < 0.01].to_frame(index=False)
     advice += [
         f"The residuals have a pattern in {over} that is too fine for {', '.join(labels)}: raise k."
-        + " Autocorrelation can look like this, so deal with that first." * bool(serial)
+        + " Correlated errors can look like this, so deal with them first." * bool(dependence)
         for over, labels in coarse.groupby("over", sort=False)["term"]
     ]
     if (replaceable > 0.9).any():
@@ -146,8 +170,19 @@ def make_check(model: FittedModel, seed: int | None) -> Check:
         for i, j in strong
     ]
     pairs, table = serial_pairs(model), _residual_table(model, rng)
+    by_distance = None
+    if (found := residual_variogram(model)) is not None and found[0].size:
+        columns = [distance_label(found[1]), "semivariance", "pairs"]
+        by_distance = pd.DataFrame(found[0].T, columns=columns)
     return Check(
-        autocorrelation(pairs), basis, replaceable, correlation, table, pairs, tuple(advice)
+        autocorrelation(pairs),
+        basis,
+        replaceable,
+        correlation,
+        table,
+        pairs,
+        tuple(advice),
+        by_distance,
     )
 
 
@@ -158,6 +193,8 @@ def _residual_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFram
     y, mean, w = observed[used], fitted[used], model.design.response.read(model.kept())[1][used]
     table = pd.DataFrame({"observed": y, "fitted": mean})
     family, scale = model.solution.family, model.solution.scale
+    if model.errors is not None or model.ar1 is not None:
+        return table.assign(**{"whitened residual": residual[used]})
     quantiles = (
         None if family.name == "gaussian" else quantile_residuals(family, y, mean, w, scale, rng)
     )

@@ -14,7 +14,14 @@ from stvcm.model.fitted import FittedModel
 def aic(model: FittedModel) -> float:
     """Conditional on the fitted coefficients, which count by their edf."""
     family = model.solution.family
-    others = (not family.known_scale) + family.estimate_shape + (model.solution.rho is not None)
+    others: float = (
+        (not family.known_scale) + family.estimate_shape + (model.solution.rho is not None)
+    )
+    if (errors := model.solution.errors) is not None:
+        # Its variances include the scale of a Gaussian model, and an estimated shape.
+        others += (
+            len(errors.covariance.values) + errors.sd_dof - family.linear - family.estimate_shape
+        )
     return float(-2 * model.loglik + 2 * (model.solution.edf.sum() + others))
 
 

@@ -1,15 +1,130 @@
-"""Autocorrelation in a place's residuals, and the remedy to name for it."""
+"""Whether the residuals are correlated in space or time, and the remedy to name for it."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from stvcm.correlation.keyword import Correlation
+from stvcm.correlation.sites import Sites
 from stvcm.design.domains import Domain
+from stvcm.design.errors import ErrorDesign, find_space, find_time
+from stvcm.errors import warn
+from stvcm.formula.syntax import quote
 from stvcm.inference.checks import successive_residuals
+from stvcm.inference.dependence import neighbour_correlation, variogram
 from stvcm.inputs.columns import distinct_rows, unit_numbers
 from stvcm.model.fitted import FittedModel
+
+_CLEAR_Z = 2.6  # for each of two one-sided tests, so that about 1% of sound fits are warned
+_LEAST_CORRELATION = 0.02
+_FEWEST_PLACES = 10
+
+
+def whereabouts(model: FittedModel) -> ErrorDesign | None:
+    """The rows' places and times: those of the error model, or else those of the formula."""
+    if model.errors is not None:
+        return model.errors
+    frame, space = model.kept(), find_space(model.design)
+    time = find_time(model.design, frame, space)
+    if model.ar1 is not None:
+        time = Domain.learn((quote(model.ar1.time),), frame, {}, {}, False)
+    return ErrorDesign.learn(space, time, frame, True) if space or time else None
+
+
+def caution(model: FittedModel) -> str:
+    """What to say if the residuals are more correlated than the model allows; else nothing."""
+    if model.frame is None or model.errors is not None:
+        return ""
+    if "dependence" not in model.memo:
+        model.memo["dependence"] = _caution(model)
+    return model.memo["dependence"]
+
+
+def warn_once(model: FittedModel) -> None:
+    """Before a fit's first band or test."""
+    if "warned" not in model.memo and (text := caution(model)):
+        warn(text)
+    model.memo["warned"] = True
+
+
+def _caution(model: FittedModel) -> str:
+    panel, where = _panel(model), whereabouts(model)
+    pairs, found = _pairs(model, panel), []
+    mapped = where is not None and where.space is not None
+    if where is not None and mapped and (r := _between_neighbours(model, where)):
+        found.append(f"Residuals at neighbouring places have correlation {r:.2f}")
+    if (r := autocorrelation(pairs)) > max(0.1, 3 / np.sqrt(max(pairs.shape[1], 1))):
+        found.append(
+            f"{'those' if found else 'Residuals'} within a place have autocorrelation {r:.2f}"
+        )
+    if not found:
+        return ""
+    if where is not None and mapped:
+        remedy = f"Add correlation=stvcm.{_keyword(model, where)!r}"
+        remedy += ", in place of ar1=." if model.ar1 else "."
+    else:
+        assert panel is not None
+        remedy = _serial_remedy(model, panel)
+    return f"{', and '.join(found)}, so bands and tests are too confident. {remedy}"
+
+
+def _keyword(model: FittedModel, where: ErrorDesign) -> Correlation:
+    def columns(domain: Domain) -> tuple[str, ...]:
+        own = tuple(dict.fromkeys(c for source in domain.sources for c in source.columns))
+        from_geometry = domain.names == ("x", "y") and own == model.coordinates.columns
+        return domain.names if from_geometry else own
+
+    assert where.space is not None
+    space = columns(where.space)
+    time = None if where.time is None else columns(where.time)[0]
+    return Correlation(space[0] if len(space) == 1 else space, None if time in space else time)
+
+
+def _located(model: FittedModel, where: ErrorDesign) -> tuple[Sites, np.ndarray]:
+    """The sites of the rows that have a residual, and which those are."""
+    used = ~np.isnan(model.fitted[2])
+    frame = model.kept() if used.all() else model.kept()[used]
+    points, time = where.locate(frame)
+    return Sites(*distinct_rows(points), time, model.design.groups(frame)), used
+
+
+def _between_neighbours(model: FittedModel, where: ErrorDesign) -> float:
+    """The larger clear correlation, of shocks at one time or of places' lasting errors; else 0."""
+    sites, used = _located(model, where)
+    if len(sites.points) < _FEWEST_PLACES:
+        return 0.0
+    residuals = model.fitted[2][used]
+    tests = [neighbour_correlation(sites, residuals)]
+    if len(sites.times) > 1:
+        tests.append(neighbour_correlation(replace(sites, time=0 * sites.time), residuals))
+    # A random intercept for the places takes the lasting errors out of the residuals.
+    labelled = {effect.label: effect for effect in model.effects.all}
+    for term in model.design.random:
+        level = term.factor.codes(model.kept())[used]
+        if term.slope is None and len(np.unique(level * len(sites) + sites.place)) == len(
+            np.unique(level)
+        ):
+            effects = model.solution.coefficients[labelled[term.label].columns][level]
+            if model.variance(labelled[term.label]) > 0:
+                tests.append(neighbour_correlation(replace(sites, time=0 * sites.time), effects))
+    clear = [t.correlation for t in tests if t.z > _CLEAR_Z and t.correlation > _LEAST_CORRELATION]
+    return max(clear, default=0.0)
+
+
+def residual_variogram(model: FittedModel) -> tuple[np.ndarray, Domain] | None:
+    """By distance in the data's units, with the domain of the places; None if there are none."""
+    where = whereabouts(model)
+    if where is None or where.space is None or len(where.space.points) < _FEWEST_PLACES:
+        return None
+    sites, used = _located(model, where)
+    if len(sites) < 2 * len(sites.points) and len(sites.times) > 1:  # few rows share a time
+        sites = replace(sites, time=0 * sites.time)
+    found = variogram(sites, model.fitted[2][used])
+    found[0] *= where.spacing
+    return found, where.space
 
 
 class _Panel(NamedTuple):
@@ -27,6 +142,9 @@ def _panel(model: FittedModel) -> _Panel | None:
     if given is not None:
         unit, columns = unit_numbers(frame, given.unit), given.unit
         time, name = given.step_in(frame).axis.encode(frame[given.time]), given.time
+    elif model.errors is not None and model.errors.time is not None:
+        points, time = model.errors.locate(frame)
+        unit, columns, name = distinct_rows(points)[1], (), model.errors.time.names[0]
     else:
         curves = [domain for domain in design.domains if not domain.spatial]
         if not curves:
@@ -74,26 +192,13 @@ def autocorrelation(pairs: np.ndarray) -> float:
     return float(np.corrcoef(pairs)[0, 1]) if enough else np.nan
 
 
-def serial_caution(model: FittedModel) -> str:
-    """A warning if a place's residuals are correlated enough to matter, else nothing."""
-    panel = _panel(model)
-    pairs = _pairs(model, panel)
-    r = autocorrelation(pairs)
-    if panel is None or not r > max(0.1, 3 / np.sqrt(max(pairs.shape[1], 1))):
-        return ""
-    return (
-        f"Residuals within a place have autocorrelation {r:.2f}, so bands and tests are too "
-        f"confident. {_remedy(model, panel)}"
-    )
-
-
-def _remedy(model: FittedModel, panel: _Panel) -> str:
+def _serial_remedy(model: FittedModel, panel: _Panel) -> str:
     """Only what this model and these rows would accept, in the table's own column names."""
     design, columns, time = model.design, panel.unit_columns, panel.time_column
+    if not columns:
+        return f"Add correlation=stvcm.{Correlation(time=time)!r}."
     remedies = []
     if model.solution.family.linear and model.solution.rho is None and _suits_ar1(panel):
-        if not columns:
-            return f"Add a column that is the same in every row, and pass ar1=(its name, {time!r})."
         remedies.append(f"ar1=({columns if len(columns) > 1 else columns[0]!r}, {time!r})")
     within_groups = (
         [c for source in design.group.sources for c in source.columns] if design.group else []
@@ -106,12 +211,7 @@ def _remedy(model: FittedModel, panel: _Panel) -> str:
         remedies.append(f"a random intercept, (1 | {':'.join(quoted)})")
     if not remedies:
         return f"Raise k in {time}, or give each place a random slope in it."
-    by_position = any(
-        len(d.names) == 2 and columns == tuple(c for s in d.sources for c in s.columns)
-        for d in design.domains
-    )
-    shorter = " A column that names the places can stand for the coordinates." * by_position
-    return f"Add {' or '.join(remedies)}.{shorter}"
+    return f"Add {' or '.join(remedies)}."
 
 
 def _suits_ar1(panel: _Panel) -> bool:

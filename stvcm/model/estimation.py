@@ -8,6 +8,7 @@ import numpy as np
 
 from stvcm.design.components import VarianceComponents
 from stvcm.design.matrices import explicit_matrices
+from stvcm.engine.correlated import CorrelatedProblem
 from stvcm.engine.identify import aliased_columns, thin_groups
 from stvcm.engine.laplace import SeparationError, dispersion, log_likelihood
 from stvcm.engine.levels import build_system
@@ -21,7 +22,7 @@ from stvcm.errors import DataError, listing, warn
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, pose
 from stvcm.model.preparation import Prepared, Request
 from stvcm.model.result import Fit
 from stvcm.runtime import Progress
@@ -34,15 +35,10 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
     design = prepared.design
     with Progress(None, "Fitting", progress) as bar:
         products = first_products(prepared.sample, request.family)
-        serial, series = request.serial, None
-        if serial is not None:
-            assert (
-                isinstance(prepared.sample, Rows) and prepared.frame is not None and prepared.mask
-            )
-            kept = prepared.frame[prepared.mask.keep]
-            serial = serial.learn(kept, prepared.sample)
-            series = serial.link(kept, prepared.sample)
-        problem = Problem(prepared.sample, request.family, products, series, request.restricted)
+        problem = pose(
+            design, prepared.ar1, prepared.errors, prepared.kept, prepared.sample, products
+        )
+        problem = replace(problem, restricted=request.restricted)
         effects = VarianceComponents(design, request.grouping)
         aliased, cautions = _aliased(effects, products)
         thin = _thin_groups(effects, products, aliased)
@@ -88,7 +84,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             design=design,
             coordinates=prepared.coordinates,
             grouping=effects.grouping,
-            ar1=serial,
+            ar1=prepared.ar1,
             solution=solution,
             restricted=request.restricted,
             backend=request.backend,
@@ -97,6 +93,8 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             mask=prepared.mask,
             notes=tuple(filter(None, notes)),
             cautions=tuple(cautions),
+            errors=prepared.errors,
+            idle=prepared.idle,
         )
     )
 
@@ -173,7 +171,9 @@ def _separation(effects: VarianceComponents, moving: np.ndarray, request: Reques
     )
 
 
-def _by_mixedlm(problem: Problem, effects: VarianceComponents, penalty: Penalty) -> Solution:
+def _by_mixedlm(
+    problem: Problem | CorrelatedProblem, effects: VarianceComponents, penalty: Penalty
+) -> Solution:
     """MixedLM's variances, and the coefficients and covariance that follow from them."""
     rows = problem.sample
     assert isinstance(rows, Rows)
@@ -201,10 +201,14 @@ def _by_mixedlm(problem: Problem, effects: VarianceComponents, penalty: Penalty)
     return solution.amended(converged=converged, stopped="MixedLM ended its search")
 
 
-def _likelihood_and_scale(problem: Problem, solution: Solution) -> tuple[float, float]:
+def _likelihood_and_scale(
+    problem: Problem | CorrelatedProblem, solution: Solution
+) -> tuple[float, float]:
     """The log likelihood given the coefficients, and the scale that the residuals show."""
     products = solution.products
     if not solution.family.linear:
+        if isinstance(problem, CorrelatedProblem):
+            return problem.log_likelihood(solution), solution.scale
         assert problem.sample is not None
         return (
             log_likelihood(problem.sample, solution),

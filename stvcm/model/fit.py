@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from stvcm.correlation.keyword import Correlation
 from stvcm.design.components import Grouping
 from stvcm.errors import check_choice
 from stvcm.families import Family
@@ -28,6 +29,7 @@ def fit(
     knots: Mapping[Any, Any] | None = None,
     adjacency: Any = None,
     ar1: tuple[str | Sequence[str], str] | None = None,
+    correlation: Correlation | str | None = None,
     group_variance: str = "shared",
     global_interaction: bool = True,
     method: str = "reml",
@@ -60,11 +62,14 @@ def fit(
         Knots in the data's units, as in ``{"t": [...], ("x", "y"): array}``. In place of an array,
         "spacefill" or "kmeans" names a rule. Two values for a cyclic smooth are its period's ends.
     adjacency
-        Which areas touch, for ``bs="mrf"``: an edge list, a dict of neighbours, a labelled square
-        matrix, or a libpysal graph.
+        Which areas touch, for ``bs="mrf"`` or `correlation`: an edge list, a dict of neighbours, a
+        labelled square matrix, or a libpysal graph.
     ar1
         ``(unit, time)``: errors within a unit follow an AR(1) process, whose correlation is
         estimated. Gaussian only.
+    correlation
+        Errors that are correlated in space and time, as those of most real data are. Give
+        ``Correlation(space=, time=)``, or "auto" to read the two off the formula.
     group_variance
         "shared" gives each term's deviations one variance, "separate" one for each group.
     global_interaction
@@ -113,6 +118,7 @@ def fit(
         knots=knots,
         adjacency=adjacency,
         ar1=ar1,
+        correlation=correlation,
         grouping=Grouping(group_variance == "separate", global_interaction),
         restricted=method.lower() == "reml",
         backend=backend,

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stvcm.correlation.ar1 import SerialKeys
+from stvcm.correlation.sites import Sites
 from stvcm.design.components import Effect, Grouping, VarianceComponents
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
-from stvcm.engine.problem import Problem
+from stvcm.design.errors import ErrorDesign
+from stvcm.design.factors import RandomTerm
+from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.laplace import dispersion
+from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, suggestion
+from stvcm.inputs.columns import distinct_rows
 from stvcm.inputs.tables import RowMask
-from stvcm.linalg.products import Blocks
-from stvcm.linalg.rows import Rows
+from stvcm.linalg.products import Blocks, CrossProducts
+from stvcm.linalg.rows import Rows, Sample
 from stvcm.storage.files import Saveable
 
 
@@ -46,6 +53,13 @@ class FittedModel(Saveable):
     mask: RowMask | None
     notes: tuple[str, ...]
     cautions: tuple[str, ...]
+    errors: ErrorDesign | None = None  # from correlation=
+    idle: np.ndarray | None = None  # complete rows of weight zero, which `mask` leaves out
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What other modules have worked out about this fit, or have already said."""
+        return {}
 
     @cached_property
     def effects(self) -> VarianceComponents:
@@ -85,7 +99,11 @@ class FittedModel(Saveable):
         """The response, the fitted mean and the standardised residual of each row used."""
         rows, family = self.rows(), self.solution.family
         mean = family.mean(rows.predictor(self.solution.coefficients))
-        if self.ar1 is None or self.solution.rho is None:
+        if self.solution.errors is not None:
+            problem = self.problem()
+            assert isinstance(problem, CorrelatedProblem)
+            residual = problem.whitened_residuals(self.solution)
+        elif self.ar1 is None or self.solution.rho is None:
             residual = (rows.y - mean) * np.sqrt(rows.weights / family.variance(mean))
         else:
             series = self.ar1.link(self.kept(), rows)
@@ -93,15 +111,58 @@ class FittedModel(Saveable):
         residual = np.where(rows.weights > 0, residual / np.sqrt(self.solution.scale), np.nan)
         return rows.in_table_order(rows.y), rows.in_table_order(mean), rows.in_table_order(residual)
 
-    def problem(self, with_rows: bool = False) -> Problem:
+    @cached_property
+    def sites(self) -> Sites:
+        assert self.errors is not None
+        return self.errors.sites(self.kept(), self.rows())
+
+    def problem(self, with_rows: bool = False) -> Problem | CorrelatedProblem:
         """The REML problem, for refits. A plain linear model needs only its cross-products."""
         family, products = self.solution.family, self.solution.products
-        if family.linear and self.solution.rho is None and not with_rows:
+        if family.linear and not (self.ar1 or self.errors or with_rows):
             return Problem(None, family, products)
+        if "problem" in self.memo:
+            return self.memo["problem"]
+        problem = pose(self.design, self.ar1, self.errors, self.kept(), self.rows(), products)
+        if self.errors is not None:  # its neighbours take long to find
+            self.memo["problem"] = problem
+        return problem
+
+    def refitted(self) -> FittedModel:
+        """The same design and penalty, fitted afresh to `frame`."""
         rows = self.rows()
-        series = None if self.ar1 is None else self.ar1.link(self.kept(), rows)
-        return Problem(rows, family, products, series)
+        products = first_products(rows, self.design.response.family)
+        problem = pose(self.design, self.ar1, self.errors, self.kept(), rows, products)
+        solution = replace(problem, restricted=self.restricted).solve(self.solution.penalty)
+        if not (solution.family.known_scale or solution.family.linear or self.errors):
+            solution = solution.amended(scale=dispersion(rows, solution))
+        return replace(self, solution=solution)
 
     def variance(self, effect: Effect) -> float:
         """In the units of the linear predictor; for te(), the largest of its components."""
         return float(self.solution.variances[list(effect.components)].max() * self.solution.scale)
+
+
+def pose(
+    design: Design,
+    ar1: SerialKeys | None,
+    errors: ErrorDesign | None,
+    frame: pd.DataFrame | None,
+    sample: Sample,
+    products: CrossProducts,
+) -> Problem | CorrelatedProblem:
+    """The REML problem of a design, on the `frame` whose rows are `sample`."""
+    family = design.response.family
+    if frame is None or not isinstance(sample, Rows):
+        return Problem(sample, family, products)
+    if errors is None:
+        return Problem(sample, family, products, None if ar1 is None else ar1.link(frame, sample))
+    sites = errors.sites(frame, sample)
+
+    def is_by_place(term: RandomTerm) -> bool:
+        pairs = np.column_stack([term.factor.codes(frame)[sample.order], sites.place])
+        return len(distinct_rows(pairs)[0]) == len(term.factor) == len(sites.points)
+
+    # A random intercept for the places is their own lasting part already.
+    taken = design.group is None and any(t.slope is None and is_by_place(t) for t in design.random)
+    return CorrelatedProblem(sample, family, products, sites, without=("lasting_own",) * taken)

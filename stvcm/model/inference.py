@@ -20,8 +20,10 @@ from stvcm.model.coefficients import (
     read_views,
     varying,
 )
+from stvcm.model.dependence import warn_once
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import build_grid, read_over
+from stvcm.model.placebo import PlaceboTest, placebo_test
 from stvcm.model.plots.overview import plot_fit
 from stvcm.model.variance_tests import VarianceTest, VarianceTester, find_effects
 from stvcm.runtime import Progress
@@ -84,6 +86,7 @@ class Inference:
         """
         design = self._model.design
         name = coefficient_name(design, name)
+        warn_once(self._model)
         return bands.make_band(
             self._model,
             name,
@@ -142,6 +145,7 @@ class Inference:
         ]
         targets = [target for target in targets if target.terms]
         tester, rows = VarianceTester(model, "spectral", None, seed), []
+        warn_once(model)
         test = cache(tester.test)  # groups that share a variance share its test
         with Progress(len(targets), "Testing shapes", progress) as bar:
             for target in targets:
@@ -220,8 +224,9 @@ class Inference:
             `deviation=True` tests the deviations' variance: that of `group` if each has its own.
             `group` alone tests the global variance and the deviation's together.
         method
-            "spectral" (the default for Gaussian models) simulates the null from eigenvalues.
-            "bootstrap" (the default for other families) refits simulated data, and is slow.
+            "spectral" simulates the null from eigenvalues. It is the default for Gaussian models
+            and with ``correlation=``. "bootstrap", the default otherwise, refits
+            simulated data, and is slow.
         n_sim
             The number of draws: by default 10,000 spectral ones, or 199 refits.
         executor
@@ -235,6 +240,7 @@ class Inference:
         True
         """
         effects = find_effects(self._model, term, group, deviation)
+        warn_once(self._model)
         return VarianceTester(self._model, method, n_sim, seed, executor, progress).test(effects)
 
     def interaction_tests(
@@ -264,6 +270,7 @@ class Inference:
             raise DataError("The model has no interaction to test. Add a term such as ti(t, x, y).")
         deviation = deviation or not model.grouping.global_interaction
         tester = VarianceTester(model, method, n_sim, seed, executor, progress)
+        warn_once(model)
         rows = [asdict(tester.test(find_effects(model, t.label, group, deviation))) for t in terms]
         return pd.DataFrame(rows, pd.Index([t.coefficient for t in terms], name="coefficient"))
 
@@ -278,7 +285,40 @@ class Inference:
         True
         """
         name = coefficient_name(self._model.design, name)
+        warn_once(self._model)
         return VarianceTester(self._model, "spectral", n_sim, seed).group_test(name)
+
+    def placebo_test(
+        self,
+        name: str,
+        *,
+        n_sim: int = 99,
+        level: float = 0.95,
+        seed: int | None = 0,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+    ) -> PlaceboTest:
+        """Refit with random covariates in the place of `name`, and see how often they are found.
+
+        A placebo has the covariate's own values, and its dependence over space and time, but is
+        drawn without regard to the response. The null hypothesis is that the covariate is such a
+        draw too: unrelated to the response and to the other covariates, with normal scores from
+        the Gaussian process that is fitted to them. It costs `n_sim` fits.
+
+        Returns
+        -------
+        PlaceboTest
+            Its ``table`` has, by term: statistic, pvalue, placebo_rate and placebo_pvalue.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> data = stvcm.datasets.simulate_panel(50, 8)
+        >>> fit = stvcm.fit("access ~ income * s(t) + s(x, y)", data)
+        >>> list(fit.placebo_test("income", n_sim=19).table.index)
+        ['income', 's(t):income']
+        """
+        return placebo_test(self._model, name, n_sim, level, seed, executor, progress)
 
     def plot(
         self,
@@ -307,4 +347,5 @@ class Inference:
         asked = varying(design) if names is None else [names] if isinstance(names, str) else names
         chosen = [coefficient_name(design, name) for name in asked]
         views = read_views(design, group, deviation)
+        warn_once(self._model)
         return plot_fit(self._model, chosen, over, views, level, polygons, ax)

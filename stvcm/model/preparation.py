@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from stvcm.correlation.ar1 import SerialKeys
+from stvcm.correlation.keyword import Correlation, space_columns
 from stvcm.design.components import Grouping
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
+from stvcm.design.errors import ErrorDesign, learn_errors
 from stvcm.design.learning import learn_design
 from stvcm.design.margins import MarginalSmooths
 from stvcm.design.response import Response
 from stvcm.errors import DataError
 from stvcm.families import Family
-from stvcm.formula import ParsedFormula
+from stvcm.formula import MarginSpec, ParsedFormula, Smooth
 from stvcm.formula.expressions.expression import columns_used
-from stvcm.inputs.columns import check_varies, unit_numbers
+from stvcm.inputs.columns import check_varies, numeric, unit_numbers
+from stvcm.inputs.coordinates import has_geometry
 from stvcm.inputs.tables import RowMask, as_frame, complete_rows, require_columns
 from stvcm.linalg.rows import Sample
 
@@ -40,12 +43,24 @@ class Request:
     knots: Mapping[Any, Any] | None
     adjacency: Any
     ar1: Any
+    correlation: Any
     grouping: Grouping
     restricted: bool
     backend: str
     missing: str
 
     def __post_init__(self) -> None:
+        automatic = isinstance(self.correlation, str) and self.correlation == "auto"
+        if not (automatic or isinstance(self.correlation, Correlation | None)):
+            raise ValueError(
+                f'correlation={self.correlation!r} is not known: use "auto", or name the columns, '
+                'as in stvcm.Correlation(space=("x", "y"), time="year").'
+            )
+        if self.correlation is not None and self.ar1 is not None:
+            raise DataError(
+                "ar1= and correlation= both describe the errors. Keep correlation=, which includes "
+                "AR(1) errors when it is given a time, and remove ar1=."
+            )
         if self.ar1 is not None:
             pair = isinstance(self.ar1, tuple | list) and len(self.ar1) == 2
             if not pair or not isinstance(self.ar1[1], str):
@@ -53,7 +68,7 @@ class Request:
             if not self.family.linear:
                 raise DataError(
                     f"ar1= describes Gaussian errors, and this family ({self.family}) has none. "
-                    "Use a random effect such as (1 | unit), or transform the response."
+                    "Use correlation=, a random effect such as (1 | unit), or a transformation."
                 )
         if self.parsed.group is None and self.grouping != Grouping():
             raise DataError(
@@ -64,6 +79,7 @@ class Request:
             lacking = {
                 f"this family ({self.family})": not self.family.linear,
                 "ar1=": self.ar1 is not None,
+                "correlation=": self.correlation is not None,
                 "te(), whose penalties overlap": any(s.kind == "te" for s in self.parsed.smooths),
             }
             for what in filter(lacking.get, lacking):
@@ -80,6 +96,13 @@ class Request:
     def weight_column(self) -> str | None:
         return self.weights if self.weights is None or isinstance(self.weights, str) else _WEIGHTS
 
+    @property
+    def error_columns(self) -> tuple[str, ...]:
+        """Those that correlation= names."""
+        if not isinstance(self.correlation, Correlation):
+            return ()
+        return (*space_columns(self.correlation), *filter(None, [self.correlation.time]))
+
     def columns(self, frame: pd.DataFrame, coordinates: Coordinates) -> list[str]:
         """Every column that a row needs in order to be used."""
         used = columns_used(self.parsed, frame, self.context, aliases=coordinates.aliases)
@@ -87,7 +110,9 @@ class Request:
         weights = [] if self.weight_column is None else [self.weight_column]
         require_columns(frame, serial, role="ar1=")
         require_columns(frame, weights, role="weights=")
-        return list(dict.fromkeys([*used, *coordinates.columns, *serial, *weights]))
+        located = [c for c in self.error_columns if c not in coordinates.aliases]
+        require_columns(frame, located, role="correlation=")
+        return list(dict.fromkeys([*used, *coordinates.columns, *serial, *weights, *located]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,23 +125,85 @@ class Prepared:
     frame: pd.DataFrame | None  # the model's columns for every row; None if they are not in memory
     mask: RowMask | None
     notes: tuple[str, ...]
+    ar1: SerialKeys | None = None
+    errors: ErrorDesign | None = None
+    idle: np.ndarray | None = None  # complete rows of weight zero, which `mask` leaves out
+
+    @property
+    def kept(self) -> pd.DataFrame | None:
+        return None if self.frame is None or self.mask is None else self.frame[self.mask.keep]
 
 
 def prepare(request: Request, data: Any) -> Prepared:
     given = as_frame(data)
-    coordinates = Coordinates.learn(request.parsed, given, request.coords)
+    coordinates = Coordinates.learn(_with_error_space(request, given), given, request.coords)
     frame = coordinates.table(given)
     if request.weight_column == _WEIGHTS:
         frame = frame.assign(**{_WEIGHTS: _weight_values(request.weights, frame)})
     # A copy, so that later changes to the user's table cannot reach the result.
     frame = pd.DataFrame(frame[request.columns(frame, coordinates)]).copy()
     mask = complete_rows(frame, frame.columns, request.missing)
+    notes: tuple[str, ...] = (mask.note(),)
+    idle = _weightless(request, frame, mask.keep)
+    if idle is not None:
+        mask = replace(mask, keep=mask.keep & ~idle)
+        notes += (
+            f"{idle.sum():,} rows of weight zero are predicted, but take no part in the fit.",
+        )
     kept = frame[mask.keep] if mask.dropped else frame
 
     lonlat = coordinates.in_degrees(given) if request.lonlat is None else request.lonlat
     design = learn(request, kept, coordinates, lonlat)
     check_levels(request, design, len(kept))
-    return Prepared(design, coordinates, design.observed_rows(kept), frame, mask, (mask.note(),))
+    rows, errors = design.observed_rows(kept), None
+    ar1 = None if request.serial is None else request.serial.learn(kept, rows)
+    if request.correlation is not None:
+        named = request.correlation if request.error_columns else None
+        errors = learn_errors(
+            named, design, kept, request.context, coordinates.aliases, lonlat, request.adjacency
+        )
+        if request.adjacency is not None and not any(
+            d.graph for d in (*design.domains, *errors.domains)
+        ):
+            raise DataError(
+                "adjacency= is given, but nothing uses it. Name the areas' column, as in "
+                'correlation=stvcm.Correlation(space="county").'
+            )
+    return Prepared(design, coordinates, rows, frame, mask, notes, ar1, errors, idle)
+
+
+def _with_error_space(request: Request, given: pd.DataFrame) -> ParsedFormula:
+    """The formula, as if it had s(x, y) where only the errors use coords= or a geometry."""
+    parsed, named = request.parsed, set(request.error_columns)
+    if request.coords is not None:
+        uses = request.correlation == "auto" or named >= {"x", "y"} or named >= set(request.coords)
+        uses &= not any(
+            set(request.coords) <= set(s.variables) for s in parsed.smooths
+        ) or named >= {"x", "y"}
+    else:
+        mapped = any(
+            len(m.variables) > 1 or m.bs == "mrf" for s in parsed.smooths for m in s.margins
+        )
+        uses = has_geometry(given) and (
+            named >= {"x", "y"} or (request.correlation == "auto" and not mapped)
+        )
+    space = Smooth("s", (MarginSpec(("x", "y")),))
+    return replace(parsed, smooths=(*parsed.smooths, space)) if uses else parsed
+
+
+def _weightless(request: Request, frame: pd.DataFrame, complete: np.ndarray) -> np.ndarray | None:
+    """Which complete rows have weight zero, or no trials; None if there are none."""
+    idle, column = np.zeros(len(frame), dtype=bool), request.weight_column
+    if column is not None:
+        idle[complete] = numeric(frame[column][complete], column) == 0
+    if request.family.counts_trials and (rest := complete & ~idle).any():
+        text, rows = request.parsed.response, frame[rest]
+        idle[rest] = (
+            Response.learn(text, rows, request.context, request.family, column).read(rows)[1] == 0
+        )
+    if idle.any() and idle[complete].all():
+        raise DataError("Every row has weight zero (or no trials), so there is nothing to fit.")
+    return idle if idle.any() else None
 
 
 def learn(
@@ -126,10 +213,18 @@ def learn(
     parsed, context = request.parsed, request.context
     if len(frame) < 3:
         raise DataError(f"There are too few rows to fit a model: {len(frame)}. Use more data.")
+    # adjacency= and lonlat= may be meant for the errors alone.
+    margins = [margin for smooth in parsed.smooths for margin in smooth.margins]
+    adjacency = request.adjacency
+    if request.correlation is not None:
+        adjacency = adjacency if any(margin.bs == "mrf" for margin in margins) else None
+        lonlat = lonlat if any(len(margin.variables) == 2 for margin in margins) else None
     marginals = MarginalSmooths(
-        parsed, frame, context, coordinates.aliases, lonlat, request.knots, request.adjacency
+        parsed, frame, context, coordinates.aliases, lonlat, request.knots, adjacency
     )
     unit = None if request.serial is None else unit_numbers(frame, request.serial.unit)
+    if request.correlation is not None:  # any two rows' errors may be correlated
+        unit = np.zeros(len(frame))
     family = request.family
     response = Response.learn(parsed.response, frame, context, family, request.weight_column)
     design = learn_design(parsed, frame, context, response, marginals, unit)

@@ -11,7 +11,8 @@ import pandas as pd
 from stvcm.design.design import MarginalSmooth
 from stvcm.errors import listing
 from stvcm.model.coefficients import terms_of, varying
-from stvcm.model.dependence import serial_caution
+from stvcm.model.dependence import caution
+from stvcm.model.errors import describe_errors, error_notes
 from stvcm.model.fitted import FittedModel
 from stvcm.model.tables import group_table, with_intervals
 from stvcm.report.summary import Facts, Notes, Summary, Table
@@ -25,12 +26,13 @@ def summarise(model: FittedModel, terms: pd.DataFrame, aic: float) -> Summary:
         if design.group is None
         else [Table("Groups, with the average of each one's own coefficients", group_table(model))]
     )
-    cautions = [*model.cautions, "" if model.frame is None else serial_caution(model)]
+    cautions = [*model.cautions, caution(model)]
     return Summary(
         "Varying coefficient model",
         [
             Facts(None, _facts(model, aic)),
             Facts("How the formula was read", _reading(model), listed=True),
+            Facts("Correlated errors", describe_errors(model), listed=True),
             Table(
                 "Parametric coefficients (a varying one's average), with 95% intervals",
                 with_intervals(model, 0.95),
@@ -39,7 +41,7 @@ def summarise(model: FittedModel, terms: pd.DataFrame, aic: float) -> Summary:
             Table("Random effects", _random_effects(model, terms[random])),
             *groups,
             Notes("Notes", _notes(model, terms)),
-            Notes("Warnings", [caution for caution in cautions if caution]),
+            Notes("Warnings", list(filter(None, cautions))),
         ],
     )
 
@@ -58,7 +60,7 @@ def _facts(model: FittedModel, aic: float) -> dict[str, Any]:
         "Formula": model.design.parsed.text,
         "Family": str(family),
         "Method": method
-        + ("" if family.linear else " (Laplace)")
+        + ("" if family.linear else " (PQL)" if model.errors else " (Laplace)")
         + ("" if native else " (MixedLM)"),
         "Rows": solution.nobs,
         "Converged": ("yes" if solution.converged else "NO") + f", {solution.steps} steps" * native,
@@ -125,7 +127,9 @@ def _bases(marginals: Iterable[MarginalSmooth]) -> dict[str, str]:
 
 
 def _notes(model: FittedModel, terms: pd.DataFrame) -> list[str]:
-    notes = [*model.notes, *(d.projection.note() for d in model.design.domains if d.projection)]
+    domains = [*model.design.domains, *(model.errors.domains if model.errors else ())]
+    projections = dict.fromkeys(d.projection.note() for d in domains if d.projection)
+    notes = [*model.notes, *projections, *error_notes(model)]
     zero = terms.index[terms["variance"] == 0]
     if len(zero):
         notes.append(

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stvcm.errors import interval_level
 from stvcm.model import comparison, prediction, tables
 from stvcm.model.check import Check, make_check
 from stvcm.model.coefficients import CoefficientFunction, coefficient_name, domains_of, one_view
+from stvcm.model.errors import error_estimates
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import warn_if_outside
 from stvcm.model.inference import Inference
@@ -71,13 +73,13 @@ class Fit(Inference, Saveable):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted means on the data's index; NaN in rows that were dropped."""
-        return self._model.on_index(self._model.fitted[1])
+        """The fitted means, without any correlated errors; NaN in rows that were dropped."""
+        return self._observed_and_fitted[1].copy()
 
     @property
     def resid(self) -> pd.Series:
         """The response minus `fittedvalues`."""
-        return self._model.on_index(self._model.fitted[0] - self._model.fitted[1])
+        return self._observed_and_fitted[0] - self._observed_and_fitted[1]
 
     @property
     def scale(self) -> float:
@@ -111,8 +113,18 @@ class Fit(Inference, Saveable):
 
     @property
     def rho(self) -> float | None:
-        """The AR(1) correlation over one time step; None without ``ar1=``."""
-        return self._model.solution.rho
+        """The AR(1) correlation over one time step; None if the errors have none."""
+        errors = self.correlation
+        return self._model.solution.rho if errors is None else errors.get("rho")
+
+    @property
+    def correlation(self) -> pd.Series | None:
+        """The estimates of the error model; None without ``correlation=``.
+
+        Each part of the errors has an SD, in the units of the linear predictor. The ranges and
+        the ``time_step``, over which the correlation is ``rho``, are in the data's units.
+        """
+        return error_estimates(self._model)
 
     @property
     def theta(self) -> float | None:
@@ -127,6 +139,10 @@ class Fit(Inference, Saveable):
         return [] if group is None else group.labels
 
     @cached_property
+    def _observed_and_fitted(self) -> tuple[pd.Series, pd.Series]:
+        return prediction.observed_and_fitted(self._model)
+
+    @cached_property
     def _terms(self) -> pd.DataFrame:
         return tables.term_table(self._model)
 
@@ -137,8 +153,11 @@ class Fit(Inference, Saveable):
         """
         return summarise(self._model, self._terms, self.aic)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+    @interval_level
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
         """Lower and upper confidence limits for `params`.
+
+        `alpha` is 1 - `level`. As in statsmodels, a bare value under 0.5 is read as `alpha`.
 
         Examples
         --------
@@ -173,9 +192,11 @@ class Fit(Inference, Saveable):
         """
         return tables.random_table(self._model)
 
-    def predict(self, new: Any = None) -> pd.Series:
+    def predict(self, new: Any = None, *, exclude: str | Sequence[str] | None = None) -> pd.Series:
         """The mean for each row of `new` (by default, the data); NaN where an input is missing.
 
+        With ``correlation=``, each row of `new` also gets the error that the residuals near it
+        predict (kriging), unless `exclude` is "errors". Without `new` it is `fittedvalues`.
         A Dask table gives a Dask series, computed when you ask for it.
 
         Examples
@@ -185,10 +206,20 @@ class Fit(Inference, Saveable):
         >>> fit.predict({"t": [1997, None]}).isna().tolist()
         [False, True]
         """
-        return prediction.predict(self._model, new, None)
+        return prediction.predict(self._model, new, prediction.Wanted(exclude=exclude))
 
-    def get_prediction(self, new: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The mean for each row, its standard error, and a pointwise interval for that mean.
+    def get_prediction(
+        self,
+        new: Any = None,
+        *,
+        level: float = 0.95,
+        observation: bool = False,
+        exclude: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """What `predict` gives, with its standard error and a pointwise interval.
+
+        They are those of the mean or, with ``observation=True``, of a new observation. That takes
+        its weight or trials from the same columns as the fit did.
 
         Examples
         --------
@@ -197,7 +228,7 @@ class Fit(Inference, Saveable):
         >>> list(fit.get_prediction({"t": [1997]}))
         ['mean', 'se', 'lower', 'upper']
         """
-        return prediction.predict(self._model, new, level)
+        return prediction.predict(self._model, new, prediction.Wanted(level, observation, exclude))
 
     def coefficient(
         self, name: str, at: Any = None, *, group: Any = None, deviation: bool = False
@@ -216,8 +247,8 @@ class Fit(Inference, Saveable):
         view, domains = one_view(model.design, group, deviation), domains_of(model.design, name)
         frame = model.table() if at is None else model.coordinates.table(at, "at")
         known = np.ones(len(frame), dtype=bool)
-        if at is None and model.mask is not None:
-            known &= model.mask.keep
+        if at is None:
+            known &= prediction.own_rows(model)
         points = {domain: domain.read(frame[known]) for domain in domains}
         complete = ~np.isnan(np.hstack([np.zeros((known.sum(), 0)), *points.values()])).any(axis=1)
         known[known] = complete

@@ -119,6 +119,8 @@ class VarianceTester:
         generator(seed)
         self.model, self.method, self.n_sim, self.seed = model, method, n_sim, seed
         self.executor, self.progress = executor, progress
+        # A bootstrap of correlated errors is slow, and its statistic is the working model's anyway.
+        self.usual = "spectral" if model.solution.family.linear or model.errors else "bootstrap"
         self.problem = model.problem(with_rows=method == "bootstrap")
         self.full = model.solution
         if not model.restricted:
@@ -166,7 +168,7 @@ class VarianceTester:
 
     def test(self, effects: Sequence[Effect]) -> VarianceTest:
         """That the variances of all these effects are zero."""
-        method = self.method or ("spectral" if self.full.family.linear else "bootstrap")
+        method = self.method or self.usual
         n_sim = self.n_sim or _REPLICATES[method]
         null, statistic, zero = self._null(effects)
         if statistic == 0:  # no draw can be smaller

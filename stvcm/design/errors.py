@@ -1,0 +1,189 @@
+"""The places and times over which errors are correlated: read from a table, and replayed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stvcm.correlation.areas import positions
+from stvcm.correlation.keyword import Correlation, space_columns
+from stvcm.correlation.sites import Sites
+from stvcm.design.design import Design
+from stvcm.design.domains import Domain
+from stvcm.errors import DataError
+from stvcm.formula.syntax import quote
+from stvcm.inputs.columns import distinct_rows, is_categorical
+from stvcm.linalg.rows import Rows
+
+_TIME_NAME = re.compile(r"t|time|year|yr|quarter|month|week|day|hour|period|wave|date", re.I)
+_STEPS_IN_SPAN = 20  # where no place is seen twice, and so there is no step of its own
+_FEWEST_PLACES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorDesign:
+    space: Domain | None
+    time: Domain | None
+    areas: np.ndarray | None  # a position for each area of the graph
+    spacing: float  # the usual distance between neighbouring places, in the data's units
+    step: float  # the usual gap between a place's times, likewise
+    automatic: bool  # whether they were read off the formula
+
+    @classmethod
+    def learn(
+        cls, space: Domain | None, time: Domain | None, frame: pd.DataFrame, automatic: bool
+    ) -> ErrorDesign:
+        from scipy.spatial import KDTree
+
+        areas, spacing, step = None, 1.0, 1.0
+        if space is not None and space.graph is not None:
+            areas = positions(space.graph.matrix())
+        elif space is not None:
+            points = space.planar(space.points)
+            spacing = float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
+            spacing = max(spacing, 1e-6 * float(np.ptp(points, axis=0).max()))
+        if time is not None:
+            place = np.zeros(len(frame)) if space is None else distinct_rows(space.read(frame))[1]
+            cells = distinct_rows(np.column_stack([place, time.read(frame)]))[0]
+            gaps = np.diff(cells[:, 1])[np.diff(cells[:, 0]) == 0]
+            step = float(np.ptp(time.points)) / _STEPS_IN_SPAN
+            if 2 * len(gaps) >= len(cells):
+                # The mean of gaps near the usual one, since months and years differ in length.
+                usual = np.quantile(gaps, 0.25, method="lower")
+                step = float(gaps[np.abs(gaps / usual - 1) < 0.15].mean())
+        return cls(space, time, areas, spacing, step, automatic)
+
+    @property
+    def domains(self) -> list[Domain]:
+        return [domain for domain in (self.space, self.time) if domain is not None]
+
+    @property
+    def columns(self) -> list[str]:
+        return [c for domain in self.domains for source in domain.sources for c in source.columns]
+
+    def locate(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's point and time, in units of the spacing and the step.
+
+        They are rounded, so that ties on a grid break the same way in any unit.
+        """
+        points, time = np.zeros((len(frame), 1)), np.zeros(len(frame))
+        if self.space is not None and self.areas is not None:
+            points = self.areas[self.space.read(frame)[:, 0].astype(int)]
+        elif self.space is not None:
+            corner = self.space.planar(self.space.points).min(axis=0)
+            points = (self.space.planar(self.space.read(frame)) - corner) / self.spacing
+        if self.time is not None:
+            time = (self.time.read(frame)[:, 0] - self.time.points[0, 0]) / self.step
+        return np.round(points, 6), np.round(time, 6)
+
+    def sites(self, frame: pd.DataFrame, rows: Rows) -> Sites:
+        """In the order of `rows`."""
+        points, time = self.locate(frame)
+        return Sites(*distinct_rows(points[rows.order]), time[rows.order], rows.group)
+
+
+def learn_errors(
+    correlation: Correlation | None,
+    design: Design,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    aliases: Mapping[str, str],
+    lonlat: bool | None,
+    adjacency: Any,
+) -> ErrorDesign:
+    """With no `correlation`, its space and time are read off the formula."""
+
+    def domain(columns: tuple[str, ...], areas: bool = False) -> Domain:
+        for own in design.domains:
+            if columns in (own.names, _source_names(own)) and (own.graph is not None) == areas:
+                return own
+        variables = tuple(map(quote, columns))
+        return Domain.learn(
+            variables, frame, context, aliases, lonlat, adjacency if areas else None
+        )
+
+    if correlation is None:
+        space = domain(("x", "y")) if aliases else find_space(design)
+        time = find_time(design, frame, space)
+        if space is None and time is None:
+            raise DataError(
+                'correlation="auto" found no place or time in the formula: it looks for one smooth '
+                "of two coordinates or of areas, and for a variable that holds times. Name them, "
+                'as in correlation=stvcm.Correlation(space=("x", "y"), time="year").'
+            )
+    else:
+        columns = space_columns(correlation)
+        areas = len(columns) == 1 and adjacency is not None
+        for role, name in [
+            *(("space", c) for c in columns * (not areas)),
+            ("time", correlation.time),
+        ]:
+            if name in frame.columns and is_categorical(frame[name], str(name)):
+                remedy = {
+                    "space": "For areas, pass adjacency= as well. For units that have no "
+                    "neighbours, use ar1=(unit, time) or a random effect.",
+                    "time": "Convert it to numbers, or with pandas.to_datetime.",
+                }
+                raise DataError(
+                    f"{role}= of Correlation names {name!r}, which holds labels. {remedy[role]}"
+                )
+        if correlation.time is not None and frame[correlation.time].nunique() == 1:
+            raise DataError(
+                f"{correlation.time!r} is the same in every row. Leave time= out of Correlation."
+            )
+        space = domain(columns, areas) if columns else None
+        time = None if correlation.time is None else domain((correlation.time,))
+    if space is not None and len(space.points) < _FEWEST_PLACES:
+        raise DataError(
+            f"{', '.join(space.names)} gives only {len(space.points)} places, too few to show how "
+            "correlation falls with distance. Use ar1=(unit, time), or a factor for the places."
+        )
+    return ErrorDesign.learn(space, time, frame, correlation is None)
+
+
+def _source_names(domain: Domain) -> tuple[str, ...]:
+    return tuple(source.name for source in domain.sources)
+
+
+def find_space(design: Design) -> Domain | None:
+    """The formula's one smooth over areas or over two numbers, if there is just one."""
+    found = [
+        domain
+        for domain in design.domains
+        if domain.graph is not None
+        or (len(domain.names) == 2 and all(axis.kind == "number" for axis in domain.axes))
+    ]
+    if len(found) > 1:  # coordinates say more than areas do
+        found = [domain for domain in found if domain.graph is None]
+    return found[0] if len(found) == 1 else None
+
+
+def find_time(design: Design, frame: pd.DataFrame, space: Domain | None) -> Domain | None:
+    """The variable that is most like a time: by its type, its name, or its part in the model."""
+    candidates = [domain for domain in design.domains if not domain.spatial]
+    for coding in design.parametric.codings.values():
+        for column in coding.expression.columns:
+            named = _TIME_NAME.fullmatch(column) and frame[column].dtype.kind in "iuf"
+            if (named or coding.axis is not None) and frame[column].nunique() > 1:
+                candidates.append(Domain.learn((quote(column),), frame, {}, {}, False))
+
+    def evidence(domain: Domain) -> tuple[bool, ...]:
+        repeated = False
+        if space is not None and 2 * len(space.points) * design.layout.groups <= len(frame):
+            cells = np.column_stack([space.read(frame), domain.read(frame), design.groups(frame)])
+            grid = len(space.points) * len(domain.points) * design.layout.groups
+            repeated = len(distinct_rows(cells)[0]) == len(frame) and grid <= 4 * len(frame)
+        return (
+            repeated,  # with the places, it forms a panel
+            domain.axes[0].kind != "number",
+            bool(_TIME_NAME.fullmatch(domain.names[0])),
+            any({domain, space} <= term.domains for term in design.terms),
+        )
+
+    best = max(candidates, key=evidence, default=None)
+    return best if best is not None and any(evidence(best)) else None

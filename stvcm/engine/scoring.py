@@ -1,0 +1,104 @@
+"""Scoring over the error model's few parameters, within their bounds.
+
+Each step d minimises g'd + d'Bd / 2, where g is the criterion's gradient and B its information,
+corrected by the last step's change in g (the BFGS update). The criterion has long curved ridges,
+as between a lasting error and a passing one that persists. So steps stay inside a trust region,
+which shrinks whenever the criterion falls by less than was promised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from stvcm.correlation.covariance import VARIANCES, Covariance
+
+MOST_STEPS = 60
+_SMALLEST_REGION = 1e-3
+
+
+class Point(Protocol):
+    """The model at one covariance."""
+
+    covariance: Covariance
+    criterion: float
+
+    def gradient(self) -> np.ndarray: ...
+
+    def information(self) -> np.ndarray: ...
+
+
+P = TypeVar("P", bound=Point)
+
+
+def descend(
+    evaluate: Callable[[Covariance, P], P],
+    point: P,
+    bounds: tuple[np.ndarray, np.ndarray],
+    tolerance: float,
+) -> tuple[P, bool]:
+    """The best point, and whether it settled. `evaluate` takes a covariance and the last point."""
+    names = list(point.covariance.values)
+    variance = np.isin(names, VARIANCES)
+    gradient, curvature, region = point.gradient(), point.information(), 1.0
+    for _ in range(MOST_STEPS):
+        # A variance's reach is its own size and a little more, so it gets to zero only from nearby.
+        x = np.array(list(point.covariance.values.values()))
+        size = x + 0.3 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
+        low = np.maximum(bounds[0] - x, -region * np.where(variance, 0.8 * size, 0.7))
+        high = np.minimum(bounds[1] - x, region * np.where(variance, 4 * size, 0.7))
+        step = _bounded_step(gradient, curvature, low, high)
+        promised = -float(gradient @ step + step @ curvature @ step / 2)
+        if promised < tolerance or region < _SMALLEST_REGION:
+            # A gradient from random probes can promise a little that is not there.
+            return point, promised < tolerance * min(region / _SMALLEST_REGION, 1)
+
+        moved = np.clip(x + step, *bounds).tolist()
+        try:
+            trial = evaluate(point.covariance.moved(**dict(zip(names, moved, strict=True))), point)
+            fall = point.criterion - trial.criterion
+        except np.linalg.LinAlgError:
+            fall = -np.inf
+        if fall < promised / 4:
+            used = np.abs(step) / np.maximum(np.where(step < 0, -low, high), 1e-300)
+            region *= used.max() / 3
+        elif fall > promised * 0.7:
+            region = min(2 * region, 1.0)
+        if fall > 0:
+            point, before = trial, gradient
+            gradient, curvature = point.gradient(), point.information()
+            if promised < 5:  # farther off, the criterion is not quadratic over a step
+                curvature = _updated(curvature, step, gradient - before)
+    return point, False
+
+
+def _bounded_step(
+    gradient: np.ndarray, curvature: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    from scipy.optimize import lsq_linear
+
+    free = np.diag(curvature) > 0  # the range of a field without variance means nothing
+    size = np.sqrt(np.diag(curvature)[free])
+    values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)] / np.outer(size, size))
+    root = np.sqrt(np.maximum(values, 1e-6))
+    target = -vectors.T @ (gradient[free] / size) / root
+    limits = low[free] * size, high[free] * size
+    found = lsq_linear(root[:, None] * vectors.T, target, limits, method="bvls")
+    step = np.zeros(len(gradient))
+    step[free] = np.select(
+        [found.active_mask < 0, found.active_mask > 0], [low[free], high[free]], found.x / size
+    )
+    return step
+
+
+def _updated(B: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """BFGS for a step s and a change y in the gradient, damped so that B stays positive."""
+    Bs = B @ s
+    if not (sBs := s @ Bs) > 0:
+        return B
+    if s @ y < 0.2 * sBs:
+        share = 0.8 * sBs / (sBs - s @ y)
+        y = share * y + (1 - share) * Bs
+    return B - np.outer(Bs, Bs) / sBs + np.outer(y, y) / (s @ y)

@@ -1,0 +1,150 @@
+"""Fits with correlated errors, against the likelihood of one dense matrix."""
+
+import numpy as np
+import pytest
+from dense_errors import correlated_panel, covariance, gls, marginal, place_sds
+from numpy.testing import assert_allclose
+
+import stvcm
+from stvcm.correlation import neighbours
+
+BOTH = stvcm.Correlation(("x", "y"), "t")
+SMOOTH = "v ~ income * s(t, k=5) + s(x, y, k=8)"
+
+
+def gappy(*size):
+    return correlated_panel(*size).sample(frac=0.8, random_state=0)
+
+
+def uneven_shocks():
+    data = correlated_panel(30, 12)
+    sizes = np.exp(np.random.default_rng(0).normal(0, 0.7, 30))[data["tract"]]
+    return data.assign(v=data["v"] + 2 * sizes * np.random.default_rng(1).normal(size=len(data)))
+
+
+def scattered():
+    data = correlated_panel(120, 4).groupby("tract").sample(1, random_state=0)
+    return data.assign(t=data["t"] + np.random.default_rng(0).uniform(size=120))
+
+
+CASES = {
+    "panel": (lambda: correlated_panel(40, 7), SMOOTH, {}),
+    "ml": (lambda: correlated_panel(40, 7), SMOOTH, {"method": "ml"}),
+    "weights": (lambda: correlated_panel(40, 7), SMOOTH, {"weights": "w"}),
+    "uneven shocks": (uneven_shocks, SMOOTH, {}),
+    "uneven times": (lambda: correlated_panel(30, 9).query("t not in (1998, 2002)"), SMOOTH, {}),
+    "widest margin elsewhere": (lambda: correlated_panel(40, 7), "v ~ s(income) + t", {}),
+    "gaps": (lambda: gappy(40, 7), SMOOTH, {"weights": "w"}),
+    "random effects": (
+        lambda: correlated_panel(40, 7).eval("region = tract % 6"),
+        "v ~ income + (1 | tract) + (0 + black | region)",
+        {},
+    ),
+    "repeats": (lambda: correlated_panel(25, 5, 2).drop(columns="provider"), SMOOTH, {}),
+    "groups alike": (lambda: correlated_panel(25, 6, 3), SMOOTH + " | provider", {}),
+    "separate variances": (
+        lambda: correlated_panel(25, 6, 3).eval("v = v + (provider == 'bank1') * cos(t)"),
+        "v ~ income + s(t, k=5) | provider",
+        {"group_variance": "separate"},
+    ),
+    "groups with gaps": (lambda: gappy(25, 6, 3), "v ~ income + s(t, k=5) | provider", {}),
+    "scattered with dates": (scattered, "v ~ income + s(t, k=5)", {}),
+    "cross-section": (
+        lambda: correlated_panel(150, 2).query("t == 1996").drop(columns="t"),
+        "v ~ income + s(x, y, k=8)",
+        {"correlation": stvcm.Correlation(("x", "y"))},
+    ),
+    "one series": (
+        lambda: correlated_panel(2, 80).query("tract == 0"),
+        "v ~ income + s(t, k=5)",
+        {"correlation": stvcm.Correlation(time="t")},
+    ),
+}
+
+
+def assert_is_gls(fit, data, restricted, se_tolerance, shift_tolerance):
+    model = fit.mixed_model()
+    V = marginal(model, covariance(fit.correlation, data, place_sds(fit)))
+    beta, spread, _ = gls(model, V, restricted)
+    own = [model.names.index(name) for name in fit.params.index]
+    assert_allclose(fit.bse, np.sqrt(np.diag(spread))[own], rtol=se_tolerance)
+    assert (np.abs(fit.params - beta[own]) < shift_tolerance * fit.bse).all()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_exact_route_finds_the_optimum_of_the_dense_likelihood(name):
+    make, formula, options = CASES[name]
+    data, restricted = make(), "method" not in options
+    fit = stvcm.fit(formula, data, **{"correlation": BOTH} | options)
+    assert fit.converged and "Computation: exact" in " ".join(str(fit.summary()).split())
+    assert (name == "uneven shocks") == (np.ndim(place_sds(fit)) == 1)
+    assert_is_gls(fit, data, restricted, 1e-6, 1e-6)
+
+    model, estimates, sd = fit.mixed_model(), fit.correlation, place_sds(fit)
+
+    def loglik(estimates, variances=None):
+        V = marginal(model, covariance(estimates, data, sd), variances)
+        return gls(model, V, restricted)[2]
+
+    # No parameter can gain by moving, unless it is reported at a bound.
+    best, notes = loglik(estimates), " ".join(str(fit.summary()).split())
+    for key, value in estimates.dropna().drop("time_step", errors="ignore").items():
+        part, _, kind = key.partition("_")
+        words = {
+            "range": f"{part} field's range is at",
+            "shared": f"{part} parts is at",
+            "": "persistence is at",
+        }
+        if words.get(kind, "never said") not in notes:
+            for moved in (value * 0.998, value * 1.002) if value else (0.002,):
+                assert loglik(estimates.mask(estimates.index == key, moved)) < best + 1e-6, key
+    for label, value in model.variances.items():
+        for factor in (0.99, 1.01):
+            assert loglik(estimates, model.variances | {label: value * factor}) < best + 1e-6
+
+
+def test_llf_is_the_restricted_likelihood():
+    data = correlated_panel(30, 6)
+    fit = stvcm.fit("v ~ income", data, correlation=BOTH, weights="w")
+    model = fit.mixed_model()
+    loglik = gls(model, marginal(model, covariance(fit.correlation, data, place_sds(fit))))[2]
+    assert fit.llf == pytest.approx(loglik - (len(data) - 2) / 2 * np.log(2 * np.pi))
+    assert fit.scale == pytest.approx((fit.correlation.filter(like="_sd") ** 2).sum())
+
+
+def test_the_rlrt_refits_the_error_model_under_the_null():
+    data = correlated_panel(40, 9)
+    full = stvcm.fit("v ~ income + s(t, k=6)", data, correlation=BOTH)
+    null = stvcm.fit("v ~ income + t", data, correlation=BOTH)
+    spread = np.unique(data["t"]).std()  # the smooth's linear column is t over this
+    expected = 2 * (full.llf - null.llf - np.log(spread))
+    assert expected > 1
+    assert full.rlrt("s(t)").statistic == pytest.approx(expected, abs=0.01)
+
+
+APPROXIMATED = {
+    "panel": lambda: correlated_panel(700, 3),
+    "gaps": lambda: gappy(170, 10),
+    "long series": lambda: gappy(20, 90),
+    "scattered": lambda: correlated_panel(1200, 2).groupby("tract").sample(1, random_state=0),
+}
+
+
+@pytest.mark.parametrize("name", APPROXIMATED)
+def test_vecchias_approximation_gives_the_dense_standard_errors(name):
+    data = APPROXIMATED[name]()
+    data["wave"] = np.sin(data["x"] / 40) + np.cos(data["y"] / 50 + data["t"])
+    fit = stvcm.fit("v ~ income + wave + x", data, correlation=BOTH)
+    assert fit.converged and "Vecchia" in str(fit.summary())
+    assert_is_gls(fit, data, True, 0.02, 0.25)
+
+
+def test_every_row_is_new_once_and_given_only_earlier_rows(monkeypatch):
+    monkeypatch.setattr(neighbours, "EXACT_ROWS", 10)
+    for data in (gappy(150, 3), gappy(30, 40)):
+        fit = stvcm.fit("v ~ income", data, correlation=BOTH)
+        seen = np.zeros(len(data), dtype=int)
+        for block in fit._model.problem().blocks:
+            assert seen[block.patch.rows[: -block.new]].all()
+            seen[block.targets] += 1
+        assert (seen == 1).all()
