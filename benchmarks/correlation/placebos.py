@@ -1,4 +1,4 @@
-"""How often each test finds an effect of pure noise in real responses, with and without correlation=.
+"""How often each test finds pure noise in real responses, with and without correlation=.
 
     python -m benchmarks.correlation.placebos [case ...] [--draws 200] [--data FOLDER] [--log FILE]
 

@@ -45,7 +45,7 @@ _PROBES = 32
 _MOST_ROUNDS = 50
 _SMALL_DRIFT = 20.0  # of the working model, in deviance, before the covariance is moved
 _EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its columns
-_MOST_MAP_WORK = 5e8  # squared places times moments, for the average information
+_MOST_MAP_WORK = 4e4  # a row, of squared places times moments, for the average information
 _MOST_PANEL_TIMES = 1000  # the panel's rotation is a dense matrix of the times
 # Falls of the criterion that end the search, where its gradient is not exact. They leave the
 # parameters about a seventh and a third of a standard error from the optimum.
@@ -316,7 +316,8 @@ class _PilotPoint:
         the whole map's covariance, so large maps take the Fisher information of some blocks.
         """
         sites = self.problem.sites
-        if len(sites.points) ** 2 * (50 + len(sites.moments[0])) > _MOST_MAP_WORK:
+        work = len(sites.points) ** 2 * (50 + len(sites.moments[0]))
+        if work > _MOST_MAP_WORK * len(sites) and not self.problem.exact:
             return information(self.kernel, self.problem.blocks)
         return self.projected(self.kernel.slopes_times(self.whitening.solve(self.R[:, 0])))
 
