@@ -6,14 +6,17 @@ import difflib
 import functools
 import sys
 import warnings
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 from typing import Any, TypeVar, cast
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-_PACKAGE = str(Path(__file__).parent)
+# Packages whose frames can stand between the user's line and a warning.
+_BETWEEN = {"stvcm", "contextlib", "functools", "dataclasses", "pandas", "sklearn", "joblib"}
+_given: ContextVar[list[str] | None] = ContextVar("warnings given", default=None)
 
 
 class FormulaError(ValueError):
@@ -30,11 +33,26 @@ class ModelWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `ModelWarning` that points at the user's own line."""
+    if (given := _given.get()) is not None:
+        if message in given:
+            return
+        given.append(message)
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _BETWEEN:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Give each warning of a block once, and list them so that a summary can repeat them."""
+    given: list[str] = []
+    token = _given.set(given)
+    try:
+        yield given
+    finally:
+        _given.reset(token)
 
 
 def listing(values: Iterable[object], most: int = 8) -> str:

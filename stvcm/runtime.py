@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from stvcm.errors import check_choice
+from stvcm.errors import DataError, check_choice
 
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
@@ -26,6 +26,7 @@ _EXTRAS = {
     "sklearn": "scikit-learn",
 }
 _QUIET_SECONDS = 2.0
+MOST_DRAWS = 10_000_000
 
 
 def require(module: str, extra: str | None = None) -> ModuleType:
@@ -172,6 +173,8 @@ def seeded_batches(
     for name, count in (("number of simulations", total), ("batch size", batch_size)):
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
             raise ValueError(f"The {name} must be a positive whole number, not {count!r}.")
+    if total > MOST_DRAWS:
+        raise DataError(f"{total:,} simulations are past the limit of {MOST_DRAWS:,}. Use fewer.")
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     if not isinstance(seed, np.random.SeedSequence):

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import DataError, FormulaError, listing
+from stvcm.errors import DataError, FormulaError, listing, warn
 from stvcm.formula.expressions.evaluation import date_axis
 from stvcm.formula.expressions.expression import Expression
 from stvcm.formula.expressions.vocabulary import CONTRASTS
-from stvcm.inputs.columns import Levels, is_categorical, numeric
+from stvcm.inputs.columns import Levels, distinct, is_categorical, may_hold_text, numeric, texts
+from stvcm.inputs.limits import check_memory
+from stvcm.inputs.periods import explain_periods
 from stvcm.inputs.times import Axis
 
 
@@ -44,8 +46,10 @@ class Coding:
         values, name = expression.evaluate(frame), expression.name
         if axis := date_axis(values, name):
             return cls(expression, axis=axis)
-        if not is_categorical(values, name):
+        if CONTRASTS not in values.attrs and not is_categorical(values, name):  # C() has decided
             return cls(expression)
+        if may_hold_text(values) and (periods := explain_periods(texts(distinct(values)[1]), name)):
+            warn(f"{periods} As it is, it gets a coefficient for each; C({text}) confirms that.")
         levels = Levels.learn(values, name)
         if len(levels.labels) < 2:
             raise DataError(
@@ -53,6 +57,7 @@ class Coding:
                 "effect cannot be estimated. Remove it from the formula."
             )
         if (chosen := values.attrs.get(CONTRASTS)) is not None:
+            check_memory(24 * len(levels.labels) ** 2, name, "Merge some of its levels.")
             return cls(expression, None, levels, *_contrasts(chosen, levels))
         return cls(expression, None, levels, None, tuple(f"T.{v}" for v in levels.labels[1:]))
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from stvcm.errors import DataError
+from stvcm.errors import DataError, warn
 from stvcm.formula import ParsedFormula
 from stvcm.formula.syntax import quote
 from stvcm.inputs.coordinates import coordinate_columns, has_geometry
@@ -36,6 +37,7 @@ class Coordinates:
             if not set(map(quote, columns)) <= smoothed:
                 raise DataError("coords= is given, but no smooth uses it. Add s(x, y).")
         elif has_geometry(frame) and {"x", "y"} <= smoothed:
+            _warn_of_hidden_columns(parsed, frame)
             return cls(_GEOMETRY, None if frame.crs is None else frame.crs.to_wkt())
         return cls()
 
@@ -43,9 +45,12 @@ class Coordinates:
     def aliases(self) -> dict[str, str]:
         return dict(zip("xy", map(quote, self.columns), strict=False))
 
-    def table(self, data: Any, name: str = "data") -> pd.DataFrame:
-        """The table, with a geometry's coordinates as columns, in the fit's own CRS."""
-        frame = as_frame(data, name)
+    def table(self, data: Any, name: str = "data", columns: Sequence[str] = ()) -> pd.DataFrame:
+        """The table, with a geometry's coordinates as columns, in the fit's own CRS.
+
+        If only some `columns` will be read, another library's table has only those converted.
+        """
+        frame = as_frame(data, name, lambda _: columns)
         if self.columns != _GEOMETRY:
             return frame
         if has_geometry(frame):
@@ -61,3 +66,19 @@ class Coordinates:
         """What the CRS says, for coordinates that come from a geometry."""
         known = self.columns == _GEOMETRY and self.crs is not None
         return bool(frame.crs.is_geographic) if known else None
+
+
+def _warn_of_hidden_columns(parsed: ParsedFormula, frame: pd.DataFrame) -> None:
+    """Warn if columns x and y look like coordinates too, and are not the geometry's."""
+    others = {parsed.response, *(factor for term in parsed.terms for factor in term)}
+    if {"x", "y"} & others or not all(c in frame and frame[c].dtype.kind in "iuf" for c in "xy"):
+        return
+    points = coordinate_columns(frame, None)[0]
+    apart = np.abs(frame[["x", "y"]].to_numpy(float, na_value=np.nan) - points.to_numpy())
+    # A polygon's own label point is near its centroid, but not on it.
+    if (apart > 0.05 * (points.max() - points.min()).max()).any():
+        warn(
+            "The table has columns 'x' and 'y' that differ from its geometry. The smooths use the "
+            "geometry, so x and y of new rows must be in its units too. To use the columns, pass "
+            "coords=('x', 'y'); to use the geometry without this warning, drop them."
+        )

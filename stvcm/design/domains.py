@@ -13,8 +13,17 @@ from stvcm.errors import DataError, listing
 from stvcm.formula import display_name
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.adjacency import Graph, read_adjacency
-from stvcm.inputs.columns import check_varies, distinct_rows, is_categorical
-from stvcm.inputs.coordinates import Projection
+from stvcm.inputs.columns import (
+    check_varies,
+    distinct,
+    distinct_rows,
+    holds_numbers,
+    is_categorical,
+    texts,
+)
+from stvcm.inputs.coordinates import Projection, warn_of_jitter
+from stvcm.inputs.limits import check_count, check_memory
+from stvcm.inputs.periods import explain_periods
 from stvcm.inputs.times import Axis
 
 
@@ -40,30 +49,27 @@ class Domain:
         adjacency: Any = None,
     ) -> Domain:
         names = tuple(map(display_name, variables))
-        sources = tuple(Expression.learn(aliases.get(v, v), frame, context) for v in variables)
-        values = [source.evaluate(frame) for source in sources]
+        written = [aliases.get(v, v) for v in variables]
+        sources = tuple(Expression.learn(text, frame, context, check=False) for text in written)
+        values = [source.evaluate(frame).set_axis(frame.index) for source in sources]
         if adjacency is not None:
             graph = read_adjacency(adjacency, values[0], names[0])
+            _check_areas(len(graph.labels), names[0])
             return cls(names, sources, (), None, graph, np.unique(graph.index(values[0]))[:, None])
         for source, column in zip(sources, values, strict=True):
-            if is_categorical(column, source.name):
-                raise DataError(
-                    f"{source.name!r} holds labels, and a smooth needs numbers or times. For areas "
-                    f'use s({source.text}, bs="mrf") with adjacency=, and for a random effect '
-                    f"(1 | {source.text})."
-                )
-        axes = tuple(Axis.learn(v, s.name) for s, v in zip(sources, values, strict=True))
-        points, _ = distinct_rows(
-            np.column_stack([axis.encode(v) for axis, v in zip(axes, values, strict=True)])
-        )
-        for source, column in zip(sources, points.T, strict=True):
-            check_varies(column, source.name, "the variable of a smooth")
-        projection = None
-        if len(names) == 2:
-            planar = any(axis.kind != "number" for axis in axes)
-            projection = Projection.learn(
-                points, [source.name for source in sources], False if planar else lonlat
-            )
+            _refuse_labels(source, column)
+        # Places are checked as points, since longitudes of -179 and 179 are neighbours.
+        places = len(names) == 2 and all(map(holds_numbers, values))
+        axis_of = Axis.of if places else Axis.learn
+        axes = tuple(axis_of(v, s.name) for s, v in zip(sources, values, strict=True))
+        rows = np.column_stack([axis.encode(v) for axis, v in zip(axes, values, strict=True)])
+        points, own_names = distinct_rows(rows)[0], tuple(source.name for source in sources)
+        for name, column in zip(own_names, points.T, strict=True):
+            check_varies(column, name, "the variable of a smooth")
+        projection = Projection(own_names) if len(names) == 2 else None
+        if places:
+            projection = Projection.learn(pd.DataFrame(rows, frame.index), own_names, lonlat)
+            warn_of_jitter(points, own_names)
         return cls(names, sources, axes, projection, None, points)
 
     @property
@@ -118,3 +124,20 @@ class Domain:
             if ranges
             else ""
         )
+
+
+def _refuse_labels(source: Expression, values: pd.Series) -> None:
+    if is_categorical(values, source.name):
+        raise DataError(
+            explain_periods(texts(distinct(values)[1]), source.name)
+            or f"{source.name!r} holds labels, and a smooth needs numbers or times. For areas "
+            f'use s({source.text}, bs="mrf") with adjacency=, and for a random effect '
+            f"(1 | {source.text})."
+        )
+
+
+def _check_areas(count: int, name: str) -> None:
+    """The field is decomposed as a dense matrix, so a lower k would not help."""
+    remedy = "Smooth over the areas' centroids with s(x, y), or merge them into larger areas."
+    check_count(count, "areas", f"The adjacency of {name!r}", remedy)
+    check_memory(80 * count**2, f"A field on the {count:,} areas of {name!r}", remedy)

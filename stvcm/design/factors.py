@@ -25,7 +25,7 @@ class Variable:
     @classmethod
     def learn(cls, text: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Variable:
         source = Expression.learn(text, frame, context)
-        return cls(source, Axis.learn(source.evaluate(frame), source.name))
+        return cls(source, Axis.of(source.evaluate(frame), source.name))
 
     def read(self, frame: pd.DataFrame) -> np.ndarray:
         return self.axis.encode(self.source.evaluate(frame))
@@ -41,7 +41,7 @@ class Factor:
 
     @classmethod
     def learn(cls, texts: Sequence[str], frame: pd.DataFrame, context: Mapping[str, Any]) -> Factor:
-        sources = tuple(Expression.learn(text, frame, context) for text in texts)
+        sources = tuple(Expression.learn(text, frame, context, check=False) for text in texts)
         values = [source.evaluate(frame) for source in sources]
         parts = tuple(Levels.learn(v, s.name) for s, v in zip(sources, values, strict=True))
         codes = np.column_stack([part.codes(v) for part, v in zip(parts, values, strict=True)])

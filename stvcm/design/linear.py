@@ -12,9 +12,14 @@ import pandas as pd
 from stvcm.design.parametric import Parametric
 from stvcm.errors import DataError, listing
 from stvcm.formula import ParsedFormula, parse
-from stvcm.formula.expressions.expression import Expression, caller_context, columns_used
+from stvcm.formula.expressions.expression import (
+    Expression,
+    caller_context,
+    columns_used,
+    formula_table,
+)
 from stvcm.inputs.columns import numeric
-from stvcm.inputs.tables import RowMask, as_frame, complete_rows, require_columns
+from stvcm.inputs.tables import RowMask, complete_rows, require_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +74,7 @@ def linear_data(
     """
     parsed, context = parse(formula), caller_context(context)
     _refuse_smooths_and_bars(parsed, caller)
-    frame = as_frame(data)
+    frame = formula_table(parsed, data, context, extra)
     used = columns_used(parsed, frame, context)
     require_columns(frame, list(extra))
     mask = complete_rows(frame, list(dict.fromkeys([*used, *extra])), missing=missing)

@@ -12,11 +12,13 @@ from stvcm.basis.catalogue import BASES, ONE_VARIABLE, Knots, default_k
 from stvcm.basis.margin import Margin
 from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.protocol import UserBasis
+from stvcm.design import traps
 from stvcm.design.design import MarginalSmooth
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError, listing, suggestion
 from stvcm.formula import MarginSpec, ParsedFormula, Smooth
 from stvcm.inputs.columns import distinct_rows
+from stvcm.inputs.limits import check_count, check_memory
 
 
 class MarginalSmooths:
@@ -49,9 +51,13 @@ class MarginalSmooths:
         pairs = [pair for pair in variables if len(pair) == 2]
         coordinates = [pair for pair in pairs if set(pair) == set(aliases)] or pairs
         if lonlat and len(coordinates) != 1:
+            remedy = "Write them as s(x, y) and name them in coords=."
+            if not pairs:
+                named = ("x", "y") if aliases else ("lon", "lat")
+                remedy = f"They must share a margin: {traps.one_margin(*named)}."
             raise DataError(
-                "lonlat=True needs exactly one pair of coordinates, as in s(lon, lat), and the "
-                f"formula has {len(pairs)}. Write them as s(x, y) and name them in coords=."
+                "Degrees (from lonlat=True, or a geometry) need exactly one pair of coordinates, "
+                f"as in s(lon, lat), and the formula has {len(pairs)}. {remedy}"
             )
         self.domains = {
             v: Domain.learn(
@@ -65,6 +71,17 @@ class MarginalSmooths:
             for v in variables
         }
         self.knots = self._read_knots({} if knots is None else knots)
+
+        for spec in dict.fromkeys(spec for _, spec in margins):
+            domain = self.domains[spec.variables]
+            if spec.bs == "cc" and not isinstance(self.knots.get(domain), np.ndarray):
+                traps.warn_of_tied_ends(domain)
+            declared = spec.variables in coordinates and (aliases or lonlat is not None)
+            if len(spec.variables) > 1 and spec.bs in (None, *BASES) and not declared:
+                traps.warn_of_unequal_ranges(domain)
+        if lonlat is None:
+            for smooth in parsed.smooths:
+                traps.warn_of_split_degrees(smooth, self.domains)
 
     def _check_basis(self, smooth: Smooth, spec: MarginSpec, adjacency: Any) -> None:
         if spec.bs is not None and spec.bs not in BASES and not callable(self.context.get(spec.bs)):
@@ -130,7 +147,9 @@ class MarginalSmooths:
         if domain.graph is not None:
             observed = np.isin(np.arange(len(domain.graph.labels)), domain.points)
             return Margin.of_areas(MarkovField(domain.graph.edges, observed), spec.k)
-        points = domain.planar(domain.points)
+        points, width = domain.planar(domain.points), self.width(spec)
+        what = f"a basis of {width:,} columns at {len(points):,} distinct values"
+        check_memory(32 * len(points) * width, what, "Lower k, or round the variables.")
         if spec.bs is None or spec.bs in BASES:
             return Margin.learn(points, spec.bs, spec.k, self.knots.get(domain))
         if domain in self.knots:
@@ -147,6 +166,7 @@ def _points(
     if set(given) <= set(table.columns):
         table = table[list(given)]
     what = f"The knots for {', '.join(given)}"
+    check_count(len(table), "knots", f"knots= for {', '.join(given)}", "Give fewer.")
     if table.shape[1] != len(given):
         raise DataError(
             f"{what} need one row a knot and {len(given)} column(s), but have shape {table.shape}."

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from itertools import combinations, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ import pandas as pd
 
 from stvcm.design.coding import Coding
 from stvcm.errors import FormulaError
-from stvcm.formula import ParsedFormula
+from stvcm.formula import ParsedFormula, display_name
+from stvcm.formula.limits import MOST_CROSSED
+from stvcm.inputs.limits import check_memory
 
 # A product of factors, each with whether it has a column for every level or uses contrasts.
 Block = tuple[tuple[str, bool], ...]
@@ -71,6 +74,7 @@ class Parametric:
             except FormulaError as error:
                 raise parsed.error(str(error).partition("\n")[0], parsed.span_of(text)) from error
         categorical = {text for text, coding in codings.items() if coding.levels is not None}
+        _check_size(parsed, codings, len(frame))
         spanned: set[frozenset[str]] = set()
         blocks, names, factors = [], [], []
         for term in [()] * parsed.intercept + list(parsed.terms):
@@ -116,6 +120,29 @@ class Parametric:
         """Rebuild it, checking every expression against the allow-list and running nothing."""
         codings = {text: Coding.from_state(c, context) for text, c in state["codings"].items()}
         return cls(codings, state["blocks"], state["names"], state["factors"])
+
+
+def _check_size(parsed: ParsedFormula, codings: Mapping[str, Coding], rows: int) -> None:
+    """Refuse a matrix that is too large, before its columns are even named."""
+    widths = {}
+    for term in parsed.terms:
+        crossed = [text for text in term if codings[text].levels is not None]
+        if len(crossed) > MOST_CROSSED:
+            raise parsed.error(
+                f"A term crosses {len(crossed)} factors, and the limit is {MOST_CROSSED}. Join "
+                "their labels in one column, which has only the combinations that occur.",
+                parsed.span_of(crossed[-1]),
+            )
+        widths[term] = prod(float(len(codings[text].labels(False))) for text in term)
+    if widths:
+        widest, width = max(widths, key=widths.__getitem__), sum(widths.values())
+        check_memory(
+            16 * width * (rows + width),
+            f"This model is too large: its matrix of {rows:,} rows by {width:,.0f} columns",
+            f"Its widest term is {':'.join(map(display_name, widest))} ({widths[widest]:,.0f} "
+            "columns). Merge levels, or leave it out; stvcm.fit() takes many levels as a random "
+            "effect, (1 | g).",
+        )
 
 
 def _new_blocks(

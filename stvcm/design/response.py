@@ -13,6 +13,7 @@ from stvcm.errors import DataError, listing
 from stvcm.families import Family
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.columns import Levels, RowCheck, is_categorical, numeric
+from stvcm.inputs.strays import warn_of_strays
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Response:
     ) -> Response:
         source = Expression.learn(text, frame, context)
         labels = _two_labels(source, frame) if family.counts_trials else None
+        if weights is not None:
+            warn_of_strays(numeric(frame[weights], weights), weights, frame.index)
         return cls(source, family, labels, weights)
 
     @property

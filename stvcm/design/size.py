@@ -4,9 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+from stvcm.design.factors import Factor
 from stvcm.errors import DataError
-from stvcm.inputs.limits import machine_memory
+from stvcm.inputs.limits import check_count, machine_memory
 from stvcm.linalg.products import Layout
+
+
+def check_groups(group: Factor) -> None:
+    """Each group gets a whole set of coefficients, so an id after the bar is a mistake."""
+    text = group.sources[0].text
+    remedy = f"For an effect of each unit write (1 | {text}), or (0 + z | {text}) for a slope."
+    check_count(len(group), "groups", f"| {group.name}", remedy)
 
 
 def check_size(layout: Layout, widths: Mapping[str, int], other_values: int) -> None:
@@ -24,7 +32,7 @@ def check_size(layout: Layout, widths: Mapping[str, int], other_values: int) -> 
         groups = f" in {layout.groups:,} groups" if layout.groups > 1 else ""
         raise DataError(
             f"This model is too large: about {layout.size:,} coefficients{groups} need "
-            f"{needed / 1e9:,.0f} GB of memory, and the machine has {available / 1e9:,.0f} GB. "
+            f"{needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is available. "
             f"Its widest terms are {', '.join(f'{w} ({widths[w]:,} columns)' for w in widest)}. "
             "Lower their k, or use fewer varying coefficients, groups or levels."
         )

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
-from stvcm.errors import suggestion
+from stvcm.errors import FormulaError, suggestion
+from stvcm.formula.limits import MOST_PRODUCTS, MOST_TERMS, MOST_VARIABLES
 from stvcm.formula.smooths import SmoothCall, read_smooth
 from stvcm.formula.syntax import NAME, NUMBER, Span
 from stvcm.formula.terms import RandomEffect
@@ -23,6 +24,7 @@ class Offset:
 
 Factor = str | SmoothCall | RandomEffect | Offset
 Term = tuple[Factor, ...]  # a product; the empty one is a written 1
+Terms = dict[frozenset[Factor], Term]  # a:b and b:a are one term
 
 _LOOSEST_FIRST = (("+", "-"), ("*", "/"), ("%in%",), (":",), ("^", "**"))
 
@@ -31,8 +33,16 @@ _LOOSEST_FIRST = (("+", "-"), ("*", "/"), ("%in%",), (":",), ("^", "**"))
 class Sum:
     """Distinct terms in written order, and what was last said of the intercept, if anything."""
 
-    terms: tuple[Term, ...] = ()
+    by_factors: Terms
     intercept: bool | None = None
+
+    @classmethod
+    def of(cls, *terms: Term, intercept: bool | None = None) -> Sum:
+        return cls({frozenset(term): term for term in terms}, intercept)
+
+    @property
+    def terms(self) -> Collection[Term]:
+        return self.by_factors.values()
 
 
 @dataclass
@@ -41,6 +51,7 @@ class Expander:
 
     source: Source
     removed: dict[frozenset[Factor], Span] = field(default_factory=dict)
+    products: int = 0  # formed so far
 
     def expand(self, tokens: Tokens, level: int = 0) -> Sum:
         """The terms of a non-empty run, which holds no operator looser than `level`."""
@@ -52,10 +63,11 @@ class Expander:
             raise self.source.error(
                 f"{operators[0].text} needs a term before it.", operators[0].span
             )
-        total = self.expand(first, level + 1) if first else Sum()
+        total = self.expand(first, level + 1) if first else Sum.of()
+        span = extent(tokens)
         for i, (operator, run) in enumerate(zip(operators, others, strict=True)):
             if run:
-                total = self._apply(operator.text, total, run, level, extent(tokens))
+                total = self._apply(operator.text, total, run, level, span)
             elif operator.text != "+" or [o.text for o in operators[i + 1 : i + 2]] != ["-"]:
                 raise self.source.error(f"{operator.text} needs a term after it.", operator.span)
         return total
@@ -65,7 +77,7 @@ class Expander:
             return self._power(left, run, span)
         right = self.expand(run, level + 1)
         if operator == "+":
-            return self._add(left, right)
+            return self._add(left, right, span)
         if operator == "-":
             return self._subtract(left, right, extent(run))
         if not (any(left.terms) and any(right.terms)):  # or 1/z would silently mean z
@@ -73,32 +85,46 @@ class Expander:
                 f"{operator} needs a variable on each side. Put arithmetic inside I().", span
             )
         if operator == "*":
-            return self._add(self._add(left, right), self._multiply(left, right, span))
+            return self._add(self._add(left, right, span), self._multiply(left, right, span), span)
         if operator == "/":
-            outer = Sum((tuple(dict.fromkeys(f for term in left.terms for f in term)),))
-            return self._add(left, self._multiply(outer, right, span))
+            outer = Sum.of(tuple(dict.fromkeys(f for term in left.terms for f in term)))
+            return self._add(left, self._multiply(outer, right, span), span)
         return self._multiply(left, right, span)
 
-    def _distinct(self, terms: Iterable[Term]) -> tuple[Term, ...]:
-        seen: dict[frozenset[Factor], Term] = {}
+    def _include(self, seen: Terms, terms: Iterable[Term], span: Span) -> Terms:
+        """Add to `seen` the terms that it lacks."""
         for term in terms:
             earlier = seen.setdefault(frozenset(term), term)
-            for old, new in zip(smooths_in(earlier), smooths_in(term), strict=True):
-                if old.options != new.options:
-                    raise self.source.error(
-                        f"{describe(term)} stands twice with different options: keep one.", new.span
-                    )
-        return tuple(seen.values())
+            if earlier is not term:
+                self._check_repeat(earlier, term)
+            elif len(seen) > MOST_TERMS:
+                raise self._too_many(f"{MOST_TERMS:,} terms", span)
+        return seen
 
-    def _add(self, left: Sum, right: Sum) -> Sum:
+    def _check_repeat(self, earlier: Term, term: Term) -> None:
+        for old, new in zip(smooths_in(earlier), smooths_in(term), strict=True):
+            if old.options != new.options:
+                raise self.source.error(
+                    f"{describe(term)} stands twice with different options: keep one.", new.span
+                )
+
+    def _too_many(self, limit: str, span: Span) -> FormulaError:
+        return self.source.error(
+            f"This expands past the limit of {limit}. Use fewer variables, or cross fewer at a "
+            "time: (a + b + c)^2 has only the pairs.",
+            span,
+        )
+
+    def _add(self, left: Sum, right: Sum, span: Span) -> Sum:
         intercept = left.intercept if right.intercept is None else right.intercept
-        terms = self._distinct(left.terms + right.terms)
-        return Sum(tuple(term for term in terms if term or intercept is not False), intercept)
+        terms = self._include(left.by_factors.copy(), right.terms, span)
+        if intercept is False:
+            terms.pop(frozenset(), None)
+        return Sum(terms, intercept)
 
     def _subtract(self, left: Sum, right: Sum, span: Span) -> Sum:
-        present = {frozenset(term) for term in left.terms}
         for term in filter(None, right.terms):
-            if frozenset(term) not in present:
+            if frozenset(term) not in left.by_factors:
                 raise self.source.error(
                     f"{describe(term)} is not among the terms before it, so it cannot be removed. "
                     "For arithmetic write I(a - b); put a name with a hyphen in backticks."
@@ -106,15 +132,21 @@ class Expander:
                     span,
                 )
             self.removed[frozenset(term)] = span
-        gone = {frozenset(term) for term in right.terms}
-        intercept = left.intercept if right.intercept is None else not right.intercept
-        return Sum(tuple(term for term in left.terms if frozenset(term) not in gone), intercept)
+        terms = left.by_factors.copy()
+        for factors in right.by_factors:
+            terms.pop(factors, None)
+        return Sum(terms, left.intercept if right.intercept is None else not right.intercept)
 
     def _multiply(self, left: Sum, right: Sum, span: Span) -> Sum:
+        self.products += len(left.terms) * len(right.terms)
+        if self.products > MOST_PRODUCTS:
+            raise self._too_many(f"{MOST_PRODUCTS:,} products of terms", span)
         products = []
         for a in left.terms:
             for b in right.terms:
                 term = tuple(dict.fromkeys(a + b))
+                if len(term) > MOST_VARIABLES:
+                    raise self._too_many(f"{MOST_VARIABLES} variables in a term", span)
                 if len(term) > 1 and any(isinstance(f, RandomEffect | Offset) for f in term):
                     raise self.source.error(
                         "An offset or a random effect cannot be part of a product: add it as a "
@@ -130,13 +162,13 @@ class Expander:
                     )
                 products.append(term)
         intercept = False if False in (left.intercept, right.intercept) else None
-        return Sum(self._distinct(products), intercept)
+        return Sum(self._include({}, products, span), intercept)
 
     def _power(self, base: Sum, run: Tokens, span: Span) -> Sum:
         if (
             len(run) > 1
             or not run[0].text.isdecimal()
-            or int(run[0].text) < 1
+            or float(run[0].text) < 1
             or len(base.terms) < 2
         ):
             # R would silently read z^2 as z.
@@ -145,9 +177,13 @@ class Expander:
                 f"For arithmetic write I({self.source.text[slice(*span)]}).",
                 span,
             )
-        total = base
-        for _ in range(min(int(run[0].text), len(base.terms)) - 1):
-            total = self._add(total, self._multiply(total, base, span))
+        total = highest = base
+        for _ in range(int(min(float(run[0].text), len(base.terms))) - 1):
+            products = self._multiply(highest, base, span)
+            highest = Sum.of(
+                *(t for k, t in products.by_factors.items() if k not in total.by_factors)
+            )
+            total = self._add(total, products, span)
         return total
 
     def _operand(self, tokens: Tokens) -> Sum:
@@ -163,7 +199,7 @@ class Expander:
             if token.text == "(":
                 return self._bracket(token)
             if token.text in ("0", "1"):
-                return Sum(((),), True) if token.text == "1" else Sum((), False)
+                return Sum.of((), intercept=True) if token.text == "1" else Sum({}, False)
             if re.fullmatch(NUMBER, token.text):
                 raise self.source.error(
                     "The only numbers that are terms are 1 and 0, for the intercept and for none. "
@@ -176,14 +212,14 @@ class Expander:
                 )
             if token.inside is not None and token.text in SMOOTHS:
                 smooth, by = read_smooth(token, self.source)
-                return Sum(((*dict.fromkeys(by), smooth),))
+                return Sum.of((*dict.fromkeys(by), smooth))
             if token.inside is not None and token.text == "offset":
                 if not token.inside or len(split(token.inside, ",")) > 1:
                     raise self.source.error(
                         "offset() takes one expression, as in offset(log(e)).", span
                     )
-                return Sum(((Offset(self.source.expression(extent(token.inside))),),))
-        return Sum(((self.source.expression(span, factor=True),),))
+                return Sum.of((Offset(self.source.expression(extent(token.inside))),))
+        return Sum.of((self.source.expression(span, factor=True),))
 
     def _bracket(self, token: Token) -> Sum:
         sides = split(token.inside or (), "|", "||")
@@ -222,7 +258,7 @@ class Expander:
                 f"For independent ones write {remedy}.",
                 token.span,
             )
-        return Sum(tuple((RandomEffect(f, s, token.span),) for f in factors for s in slopes))
+        return Sum.of(*((RandomEffect(f, s, token.span),) for f in factors for s in slopes))
 
 
 def _is_chain(tokens: Tokens) -> bool:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
 from stvcm.errors import suggestion
+from stvcm.formula.limits import MOST_SMOOTHS, MOST_VARIABLES
 from stvcm.formula.syntax import Span, called
 from stvcm.formula.terms import MarginSpec, Smooth
 from stvcm.formula.tokens import Source, Token, extent, split
+from stvcm.inputs.limits import LIMITS
 
 _OPTIONS = ("k", "bs", "by", "d")
 _MGCV_OPTIONS = {
@@ -58,6 +60,9 @@ def read_smooth(call: Token, source: Source) -> tuple[SmoothCall, tuple[str, ...
             variables.append(source.expression(span))
             if variables[-1] in variables[:-1]:
                 raise source.error(f"{variables[-1]} stands twice in this smooth.", span)
+            if len(variables) > MOST_VARIABLES:
+                message = f"The limit is {MOST_VARIABLES} variables in a smooth. Use several."
+                raise source.error(message, span)
             continue
         name, values = argument[0].text, split(argument[2:], ":")
         _check_option(name, call.text, span, source)
@@ -113,6 +118,8 @@ def _literals(name: str, tree: ast.expr, span: Span, source: Source) -> tuple[An
                     f'For a variable use an f-string: f"... {name}={{{name}}}".',
                     span,
                 )
+            if name == "k" and value > LIMITS["knots"]:
+                raise source.error(f"The limit is {LIMITS['knots']:,} knots. Lower k.", span)
             values.append(int(value))
     return tuple(values)
 
@@ -122,6 +129,9 @@ Written = tuple[SmoothCall, tuple[str, ...]]
 
 def resolve(written: Sequence[Written], source: Source) -> tuple[Smooth, ...]:
     """Give each smooth its margins, which a tensor term takes from the formula's s() terms."""
+    if len(written) > MOST_SMOOTHS:
+        message = f"The limit is {MOST_SMOOTHS:,} smooths. Let fewer coefficients vary."
+        raise source.error(message, written[MOST_SMOOTHS][0].span)
     mains = [
         _smooth(call, by, [call.variables], [], source) for call, by in written if call.kind == "s"
     ]

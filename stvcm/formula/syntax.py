@@ -7,11 +7,12 @@ it dotted, quoted or a Python keyword, and so ``np.log`` is one name.
 from __future__ import annotations
 
 import ast
-import copy
 import re
 from functools import lru_cache
+from typing import Any
 
 from stvcm.errors import FormulaError
+from stvcm.formula.limits import MOST_OPERATIONS
 
 Span = tuple[int, int]
 
@@ -46,6 +47,9 @@ def underline(text: str, message: str, span: Span) -> FormulaError:
     """An error that shows `text` with carets under `span`."""
     start, end = span
     line = re.sub(r"\s", " ", text)
+    if len(line) > 500:  # only the part at fault
+        skip, end = max(start - 40, 0), min(end, start + 120)
+        line, start, end = f"...{line[skip : end + 40]}...", start - skip + 3, end - skip + 3
     return FormulaError(f"{message}\n    {line}\n    {' ' * start}{'^' * max(end - start, 1)}")
 
 
@@ -83,15 +87,31 @@ def read(text: str) -> ast.expr:
     try:
         if "#" in re.sub(QUOTED, "", text):  # Python would skip the rest as a comment
             raise SyntaxError
-        tree = Restore().visit(ast.parse(_PIECE.sub(to_python, text).strip(), mode="eval").body)
-    except (SyntaxError, KeyError, RecursionError):
+        tree = ast.parse(_PIECE.sub(to_python, text).strip(), mode="eval").body
+        if _depth(tree) > MOST_OPERATIONS:
+            raise RecursionError
+        tree = Restore().visit(tree)
+    except (SyntaxError, KeyError):
         tree = None
+    except (RecursionError, MemoryError):  # Python's own parser gives up with either
+        raise FormulaError(
+            f"An expression may chain {MOST_OPERATIONS} operations at most. Compute it as a column "
+            "of the table, as with data[columns].sum(axis=1)."
+        ) from None
     if tree is None or not all(isinstance(node, _NODES) for node in ast.walk(tree)):
         raise FormulaError(
             f"Cannot read {text.strip()!r}. An expression holds columns, numbers, arithmetic, "
             "comparisons and function calls. Put a name with spaces or symbols in backticks."
         )
     return tree
+
+
+def _depth(tree: ast.AST) -> int:
+    """The operations above the deepest operand, counted without recursion."""
+    depth, level = -1, [tree]
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        depth += 1
+    return depth
 
 
 def called(node: ast.AST) -> str | None:
@@ -108,11 +128,16 @@ def quote(column: str) -> str:
 
 def write(tree: ast.expr) -> str:
     """The standard spelling of a tree, so that equal expressions are equal strings."""
-    tree = copy.deepcopy(tree)
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Name):
-            node.id = quote(node.id)
-    return ast.unparse(tree)
+    return ast.unparse(_quoted(tree))
+
+
+def _quoted(node: Any) -> Any:
+    """A copy with its names quoted. `copy.deepcopy` would run out of stack on a long sum."""
+    if isinstance(node, ast.Name):
+        return ast.Name(quote(node.id), ast.Load())
+    if isinstance(node, ast.AST):
+        return type(node)(**{name: _quoted(part) for name, part in ast.iter_fields(node)})
+    return list(map(_quoted, node)) if isinstance(node, list) else node
 
 
 @lru_cache(maxsize=1024)

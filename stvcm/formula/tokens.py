@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass, field
 
 from stvcm.errors import FormulaError
+from stvcm.formula.limits import MOST_BRACKETS, MOST_CHARACTERS
 from stvcm.formula.syntax import NAME, NUMBER, QUOTED, Span, called, read, underline, write
 
 SMOOTHS = ("s", "ti", "te", "t2")
@@ -32,6 +33,11 @@ Tokens = tuple[Token, ...]
 
 def tokenize(text: str) -> Tokens:
     """The tokens of a formula, with brackets nested."""
+    if len(text) > MOST_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}. "
+            "Compute long expressions as columns of the table, or use fewer terms."
+        )
     levels: list[list[Token]] = [[]]
     opened: list[Token] = []
     for match in _TOKEN.finditer(text):
@@ -41,6 +47,12 @@ def tokenize(text: str) -> Tokens:
         if token.text in _CLOSING:
             opened.append(token)
             levels.append([])
+            if len(opened) > MOST_BRACKETS:
+                message = (
+                    f"Brackets may be nested {MOST_BRACKETS} deep at most. Remove some, or compute "
+                    "the inner part as a column of the table."
+                )
+                raise underline(text, message, token.span)
         elif token.text in _CLOSING.values():
             if not opened or _CLOSING[opened[-1].text] != token.text:
                 raise underline(text, f"This {token.text} closes nothing.", token.span)

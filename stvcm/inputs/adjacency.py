@@ -115,7 +115,13 @@ def _unlisted(observed: tuple[Any, ...], listed: tuple[Any, ...], name: str) -> 
 def _pairs(adjacency: Any) -> Pairs:
     library = type(adjacency).__module__.partition(".")[0]
     if library == "libpysal":
-        return _from_neighbours(adjacency.neighbors)
+        weights = adjacency.weights  # a pair of weight zero is listed, but does not touch
+        return _from_neighbours(
+            {
+                area: [b for b, weight in zip(others, weights[area], strict=True) if weight]
+                for area, others in adjacency.neighbors.items()
+            }
+        )
     if library == "networkx":
         return _from_neighbours(getattr(adjacency, "adj", adjacency))
     if isinstance(adjacency, Mapping):

@@ -22,8 +22,14 @@ from pandas.api import types
 
 from stvcm.errors import DataError, check_choice, listing, suggestion, warn
 from stvcm.inputs import spellings
+from stvcm.inputs.periods import explain_periods
 
 MISSING, UNSEEN = -1, -2
+
+_UNSEEN_MARKS = re.compile("[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]")
+_TYPESET = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
+_PUNCTUATION = re.compile(r"""^['"]|[.,;'"]$|(?<=[a-z]{2})[-_.,'](?= ?[a-z])""", re.I)
+_TWINS = "case, spaces or leading zeros, or in accents or punctuation"
 
 
 def as_series(values: Any) -> pd.Series:
@@ -35,10 +41,25 @@ def as_series(values: Any) -> pd.Series:
     return pd.Series(values if isinstance(values, np.ndarray | pd.Index) else list(values))
 
 
+def may_hold_text(values: pd.Series) -> bool:
+    """Whether the dtype is one for text, bytes or any objects."""
+    return types.is_string_dtype(values.dtype) or "binary" in str(values.dtype)
+
+
+def plain_text(value: Any) -> Any:
+    """Text or bytes as unpadded text, in one of the two encodings of accents; all else as it is."""
+    if isinstance(value, bytes):  # as from SAS, HDF5 and NetCDF files
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = value.decode("latin-1")
+    return unicodedata.normalize("NFC", str(value).strip()) if isinstance(value, str) else value
+
+
 def distinct(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Each row's position among the distinct values (-1 if missing), and those values.
 
-    Text loses its padding, so two of the values may be equal; blank text counts as missing.
+    Text and bytes become `plain_text`, so two values may be equal; blank text counts as missing.
     """
     try:
         codes, uniques = pd.factorize(values)
@@ -51,10 +72,8 @@ def distinct(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
     found = pd.Series(uniques)
     if types.is_float_dtype(found):  # Arrow keeps NaN apart from null.
         blank = np.isnan(found.to_numpy(float, na_value=np.nan))
-    elif types.is_string_dtype(found.dtype):
-        found = pd.Series(
-            [v.strip() if isinstance(v, str) else v for v in found.tolist()], dtype=object
-        )
+    elif may_hold_text(found):
+        found = pd.Series([plain_text(v) for v in found.tolist()], dtype=object)
         blank = (found == "").to_numpy()
     else:
         return codes, found
@@ -92,7 +111,7 @@ def is_missing(values: pd.Series) -> np.ndarray:
     """Which rows hold no value: NaN, None, NaT, NA or blank text."""
     if types.is_float_dtype(values):
         return np.isnan(values.to_numpy(float, na_value=np.nan))
-    if types.is_string_dtype(values.dtype) or isinstance(values.dtype, pd.CategoricalDtype):
+    if may_hold_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
         return distinct(values)[0] == MISSING
     return values.isna().to_numpy()
 
@@ -137,24 +156,32 @@ def is_categorical(values: pd.Series, name: str) -> bool:
     """Whether a covariate holds labels, rather than numbers or times.
 
     Text that reads as numbers is refused, since it would get a coefficient for every value.
-    A categorical dtype says that labels are meant, whatever they look like.
+    A categorical dtype says that labels are meant, unless it is numbers with a few value labels.
 
     >>> is_categorical(pd.Series(["urban", "rural"]), "kind")
     True
     """
     values = as_series(values)
+    as_factor = (
+        f"If the values are labels, write C({name if name.isidentifier() else f'`{name}`'})."
+    )
     if isinstance(values.dtype, pd.CategoricalDtype):
+        named = texts(pd.Series(values.dtype.categories))
+        if named and len(values.dtype.categories) - len(named) > max(len(named), 10):
+            raise DataError(
+                f"{name!r} holds numbers, and labels for a few of them: {listing(named, 5)}. If "
+                "those are missing values, convert it with "
+                f"pandas.to_numeric(data[{name!r}].astype(object), errors='coerce'); if not, read "
+                f"the file with convert_categoricals=False. {as_factor}"
+            )
         return True
-    if not types.is_string_dtype(values.dtype):
+    if not may_hold_text(values):
         return isinstance(values.dtype, pd.IntervalDtype)
     found = distinct(values)[1]
     if holds_numbers(found) or holds_times(found):
         return False
     if spellings.mostly_numbers(found.tolist()):
-        column = name if name.isidentifier() else f"`{name}`"
-        raise DataError(
-            f"{_why_not_numbers(found, name)} If the values are labels, write C({column})."
-        )
+        raise DataError(f"{_why_not_numbers(found, name)} {as_factor}")
     return True
 
 
@@ -167,6 +194,8 @@ def holds_times(found: pd.Series) -> bool:
 
 
 def _why_not_numbers(found: pd.Series, name: str) -> str:
+    if periods := explain_periods(texts(found), name):
+        return periods
     if not holds_times(found) and spellings.mostly_numbers(found.tolist()):
         return spellings.explain_numbers(texts(found), name)
     held = "dates or times" if holds_times(found) else "text" if texts(found) else "other values"
@@ -208,8 +237,8 @@ class RowCheck:
 
 def plain_label(value: Any) -> Any:
     """A label as a plain value, the same whichever dtype carried it."""
-    if isinstance(value, str):
-        return unicodedata.normalize("NFC", str(value).strip())  # Accents have two encodings.
+    if isinstance(value, str | bytes):
+        return plain_text(value)
     if isinstance(value, datetime.date | np.datetime64):
         return pd.Timestamp(value)
     if isinstance(value, pd.Interval):
@@ -228,6 +257,14 @@ def loose_label(label: Any) -> str:
     return digits[1] if digits else text
 
 
+def _twin_key(label: Any) -> str:
+    """Looser still. Signs and inner points stay, since A+ is not A-, nor is 1.5 the label 15."""
+    text = str(label)
+    if not text.isascii():  # full-width letters, accents, invisible marks, and typeset dashes
+        text = _UNSEEN_MARKS.sub("", unicodedata.normalize("NFKD", text)).translate(_TYPESET)
+    return loose_label(_PUNCTUATION.sub("", text))
+
+
 def sort_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
     """Labels in their natural order, or by their text if they are of several types."""
     labels = list(labels)
@@ -239,11 +276,11 @@ def sort_labels(labels: Iterable[Any]) -> tuple[Any, ...]:
 
 def respelled(strangers: Iterable[Any], known: Iterable[Any]) -> str:
     """A sentence on a label that is a known one spelled another way, or nothing."""
-    by_key = {loose_label(label): label for label in known}
+    by_key = {_twin_key(label): label for label in known}
     for label in strangers:
-        if (twin := by_key.get(loose_label(label))) is not None:
+        if (twin := by_key.get(_twin_key(label))) is not None:
             if isinstance(label, str) and isinstance(twin, str):
-                cause = "case, spaces or leading zeros: spell them alike"
+                cause = f"{_TWINS}: spell them alike"
             else:
                 cause = "type: hold both as text, as with pandas.read_csv(..., dtype=str)"
             return f" {label!r} and {twin!r} differ only in {cause}."
@@ -266,7 +303,9 @@ class Levels:
     def learn(cls, values: pd.Series, name: str) -> Levels:
         """The labels that occur: in the order of the categories if there is one, else sorted."""
         values = as_series(values)
-        present = {plain_label(v) for v in distinct(values)[1].tolist()}
+        found = distinct(values)[1]
+        _warn_of_rounded_ids(found, name)
+        present = {plain_label(v) for v in found.tolist()}
         if not present:
             raise DataError(f"{name!r} has no labels: every row is missing.")
         if isinstance(values.dtype, pd.CategoricalDtype):
@@ -279,7 +318,7 @@ class Levels:
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
-        return {label: position for position, label in enumerate(self.labels)}
+        return {plain_text(label): position for position, label in enumerate(self.labels)}
 
     def codes(self, values: pd.Series, unseen: str = "raise") -> np.ndarray:
         """Each row's position in `labels`: -1 if missing and, where allowed, -2 if unseen."""
@@ -301,13 +340,24 @@ class Levels:
         return spread(positions, rows, MISSING)
 
 
+def _warn_of_rounded_ids(found: pd.Series, name: str) -> None:
+    """One empty row makes pandas read whole numbers as floats, which keep only so many digits."""
+    exact = 2**24 if str(found.dtype).lower() in ("float32", "float[pyarrow]") else 2**53
+    if large := [v for v in found.tolist() if isinstance(v, float) and exact <= abs(v) < np.inf]:
+        warn(
+            f"{name!r} holds labels as floating-point numbers too long to be exact, such as "
+            f"{large[0]:.0f}, so different labels may have merged. Read the column as text: "
+            f"pandas.read_csv(..., dtype={{{name!r}: str}})."
+        )
+
+
 def _check_spellings(labels: tuple[Any, ...], name: str) -> None:
     """Point out labels that are probably one label typed in two ways."""
     if not any(isinstance(label, str) for label in labels):
         return
     groups = defaultdict(list)
     for label in labels:
-        groups[loose_label(label)].append(label)
+        groups[_twin_key(label)].append(label)
     twins = [group for group in groups.values() if len(group) > 1]
     for group in twins:
         if not all(isinstance(label, str) for label in group):
@@ -317,6 +367,6 @@ def _check_spellings(labels: tuple[Any, ...], name: str) -> None:
             )
     if twins:
         warn(
-            f"{name!r} has labels that differ only in case, spaces or leading zeros, such as "
+            f"{name!r} has labels that differ only in {_TWINS}, such as "
             f"{listing(twins[0])}. They count as different; if they are one, spell them alike."
         )

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, check_choice, listing, warn
-from stvcm.inputs.columns import numeric
+from stvcm.inputs.columns import distinct_rows, numeric
+from stvcm.inputs.strays import warn_of_stray_places
 from stvcm.inputs.tables import require_columns
 
 EARTH_RADIUS_KM = 6371.0088
@@ -87,15 +88,26 @@ class Projection:
     swapped: bool = False
 
     @classmethod
-    def learn(cls, points: np.ndarray, names: Sequence[str], lonlat: bool | None) -> Projection:
-        """Project if `lonlat` says so or, when it is None, if names and range say degrees."""
+    def learn(
+        cls, points: np.ndarray | pd.DataFrame, names: Sequence[str], lonlat: bool | None
+    ) -> Projection:
+        """Project if `lonlat` says so or, when it is None, if names and range say degrees.
+
+        It warns of stray places, and names their rows if `points` is a table.
+        """
         check_choice("lonlat", lonlat, (None, True, False))
-        names = tuple(names)
+        array = np.asarray(points, dtype=float)
+        known = ~np.isnan(array).any(axis=1)
+        index = points.index[known] if isinstance(points, pd.DataFrame) else None
+        projection = cls._choose(array[known], tuple(names), lonlat)
+        warn_of_stray_places(projection.map_points(array[known]), projection.map_names, index)
+        return projection
+
+    @classmethod
+    def _choose(cls, points: np.ndarray, names: tuple[str, ...], lonlat: bool | None) -> Projection:
         swapped = _latitude_first(names)
         if lonlat is False or (lonlat is None and swapped is None):
             return cls(names)
-        points = np.asarray(points, dtype=float)
-        points = points[~np.isnan(points).any(axis=1)]
         if not len(points):
             raise DataError(f"No row has both {names[0]!r} and {names[1]!r}.")
         if swapped is None:
@@ -186,6 +198,39 @@ class Projection:
                 "that the two are not swapped, or fit with lonlat=False if they are planar."
             )
         return np.radians(ordered).T
+
+
+def look_like_degrees(points: np.ndarray, names: Sequence[str]) -> bool:
+    """Whether two variables have the names and the range of a longitude and a latitude."""
+    return _latitude_first(names) is not None and bool((np.abs(points) <= 360).all())
+
+
+def warn_of_jitter(places: np.ndarray, names: Sequence[str]) -> None:
+    """Warn if many of the distinct places are one place, written with different last digits.
+
+    Then the count of occupied cells of a fine grid is well below the count of places, and stays
+    level as the cells grow tenfold. Among places that really cluster, it keeps falling.
+    """
+    extent = float(np.ptp(places, axis=0).max())
+
+    def occupied(size: float) -> int:
+        # The shift keeps round coordinates off the cells' edges.
+        return len(distinct_rows(np.floor((places - places[0]) / size + 0.382))[0])
+
+    coarser = None
+    for size in extent * 10.0 ** np.arange(-3, -8, -1):
+        count = occupied(size)
+        if count > 0.75 * len(places):
+            return
+        if coarser is not None and coarser >= max(0.9 * count, 5):
+            warn(
+                f"{names[0]!r} and {names[1]!r} give {len(places):,} places, but only about "
+                f"{count:,} that are more than {size:.1g} apart. Each counts as a place of its "
+                "own, which changes k and hides correlation within a place. Give each place one "
+                f"position, as with data.groupby(place)[{list(names)!r}].transform('first')."
+            )
+            return
+        coarser = count
 
 
 def _in_degrees(points: np.ndarray) -> np.ndarray:

@@ -10,9 +10,10 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 from stvcm.errors import DataError
+from stvcm.runtime import MOST_DRAWS
 
 # Each is far above real use, and docs/data.md states it.
-LIMITS = {"draws": 10_000_000, "knots": 10_000, "areas": 20_000, "groups": 5_000}
+LIMITS = {"draws": MOST_DRAWS, "knots": 10_000, "areas": 20_000, "groups": 5_000}
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")

@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 from stvcm.errors import DataError, listing
+from stvcm.inputs.periods import explain_periods
+from stvcm.inputs.zones import in_own_zone
 
 _PLACEHOLDER = re.compile(r"[-\u2013\u2014.?*]+|#.+[!?]|#?n[./]?a\.?|nan|null|none|missing", re.I)
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", re.I | re.A)
@@ -27,9 +29,8 @@ _YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d)({_CLOCK})")
 _NAMED_MONTH = re.compile(
     rf"(?:\d\d?[-. ]*{_MONTH}|{_MONTH}(?: \d\d?)?)[-, ]+(\d{{4}}|\d\d){_CLOCK}", re.I
 )
-_SEASON = re.compile(r"(\d{4})[-/](\d\d)")
 QUARTER = re.compile(r"\d{4}-?Q[1-4]", re.I)
-_OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$")
+_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$")
 _DATES = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH, QUARTER)
 
 # A verdict on a whole column needs only so many of its distinct values.
@@ -98,12 +99,8 @@ def parse_dates(values: list[str], name: str) -> pd.DatetimeIndex:
     remedy = f"Convert it first, with pandas.to_datetime(data[{name!r}], format=...)."
     if name in values:
         raise DataError(f"The header is repeated among the rows of {name!r}: remove those rows.")
-    seasons = [_SEASON.fullmatch(text) for text in values]
-    if len(values) > 1 and all(s and (int(s[1]) + 1) % 100 == int(s[2]) for s in seasons):
-        raise DataError(
-            f"{name!r} holds spans of two years, such as {values[0]!r}, not months. Use the first "
-            f"year: data[{name!r}].str[:4].astype(int)."
-        )
+    if seasons := explain_periods(values, name):  # 2001/02 would pass for a month
+        raise DataError(seasons)
     zoned = [text for text in values if _OFFSET.search(text)]
     if 0 < len(zoned) < len(values):
         raise DataError(f"{name!r} gives a time zone in some rows only: {zoned[0]!r}. {remedy}")
@@ -153,6 +150,8 @@ def parse_dates(values: list[str], name: str) -> pd.DatetimeIndex:
             f"{name!r} has dates that do not exist, or that swap day and month against the "
             f"other rows: {listing(odd, 5)}. Correct them, or leave them blank."
         )
+    if zoned:
+        return in_own_zone(dates, parse_dates([_OFFSET.sub(r"\1", text) for text in values], name))
     return dates
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,15 +20,20 @@ _MARK = re.compile("^(?:\ufeff|\xef\xbb\xbf)")
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 
 
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+# Given a table's headers, as a table without rows, the columns that will be read.
+Needs = Callable[[pd.DataFrame], Iterable[Any]]
+
+
+def as_frame(data: Any, name: str = "data", needs: Needs | None = None) -> pd.DataFrame:
     """The table as a pandas DataFrame, with unpadded headers; the input is never changed.
 
-    The result may share memory with the input, so callers must not write to it.
+    The result may share memory with the input, so callers must not write to it. Of another
+    library's table, only the columns that `needs` picks are read and converted.
 
     >>> as_frame({" t ": [1, 2], "y": [0.5, 0.7]}).columns.tolist()
     ['t', 'y']
     """
-    frame = _convert(data, name)
+    frame = _convert(data, name, needs)
     if isinstance(frame.columns, pd.MultiIndex):
         raise DataError(f"{name} has several rows of headers. Give each column a single name.")
     if frame.empty:
@@ -58,14 +64,17 @@ def is_partitioned(data: Any) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "columns")
 
 
-def _convert(data: Any, name: str) -> pd.DataFrame:
+def _convert(data: Any, name: str, needs: Needs | None) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
-    library = type(data).__module__.partition(".")[0]
-    if library == "polars" and hasattr(data, "lazy"):
-        return _from_polars(data.lazy().collect())
-    if library == "pyarrow" and hasattr(data, "column_names"):
-        return data.to_pandas()
+    if _library(data) == "xarray":
+        raise DataError(
+            f"{name} is an xarray {type(data).__name__}. Make a table of the variables that the "
+            f"model uses, as in {name}[['v', 'z']].to_dataframe().reset_index(). Leave the others "
+            "out, since any dimension of theirs would repeat the rows."
+        )
+    if not is_partitioned(data) and (table := _collected(data, needs)) is not None:
+        return table
     if isinstance(data, Mapping):
         single = all(pd.api.types.is_scalar(v) for v in data.values())
         try:
@@ -88,12 +97,43 @@ def _convert(data: Any, name: str) -> pd.DataFrame:
     )
 
 
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _collected(data: Any, needs: Needs | None) -> pd.DataFrame | None:
+    """A table of polars, Arrow, DuckDB or the like, be it lazy; None for anything else."""
+    import narwhals
+
+    table = narwhals.from_native(data, pass_through=True)
+    if not isinstance(table, narwhals.DataFrame | narwhals.LazyFrame):
+        return None
+    if needs is not None:
+        own = table.collect_schema().names()
+        headers = clean_headers(own)
+        # If a column is absent all are converted, so that the error can propose the right one.
+        with suppress(ValueError):
+            wanted = set(needs(pd.DataFrame(columns=headers)))
+            if wanted and wanted <= set(headers):
+                table = table.select([c for c, h in zip(own, headers, strict=True) if h in wanted])
+    eager = table.collect() if isinstance(table, narwhals.LazyFrame) else table
+    native = eager.to_native()
+    frame = _from_polars(native) if _library(native) == "polars" else eager.to_pandas()
+    for column in eager.iter_columns():
+        # Through floats, which is how both libraries hand over nulls, long ids would merge.
+        if column.dtype in (narwhals.Int64, narwhals.UInt64) and column.null_count():
+            whole, null = column.fill_null(0).to_numpy(), column.is_null().to_numpy()
+            frame[column.name] = pd.arrays.IntegerArray(whole, null, copy=True)
+    return frame
+
+
 def _from_polars(data: Any) -> pd.DataFrame:
     """Column by column through NumPy, because polars' own conversion needs pyarrow."""
     columns = {}
     for column in data.iter_columns():
-        values = pd.Series(column.to_numpy())
         kind = type(column.dtype).__name__
+        flat = not column.dtype.is_nested() and kind not in ("Int128", "UInt128")
+        values = pd.Series(column.to_numpy()) if flat else pd.Series(column.to_list(), dtype=object)
         if kind == "Enum":
             values = values.astype(pd.CategoricalDtype(column.dtype.categories.to_list()))
         elif kind == "Categorical":

@@ -12,6 +12,9 @@ import pandas as pd
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs import spellings
 from stvcm.inputs.columns import as_series, distinct, holds_times, numeric, spread, texts
+from stvcm.inputs.periods import warn_of_packed_periods
+from stvcm.inputs.strays import warn_of_strays
+from stvcm.inputs.zones import in_own_zone, zone_name
 
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
@@ -46,15 +49,33 @@ class Axis:
 
     @classmethod
     def learn(cls, values: Any, name: str) -> Axis:
-        """The axis that suits a column."""
+        """The axis that suits a column, with a warning of values that look wrong on it."""
+        values = as_series(values)
+        axis = cls.of(values, name)
+        numbers, plain = axis.encode(values), axis.kind == "number"
+        warn_of_strays(numbers, name, values.index, given=None if plain else values)
+        if plain:
+            warn_of_packed_periods(numbers, name)
+        return axis
+
+    @classmethod
+    def of(cls, values: Any, name: str) -> Axis:
+        """The axis alone, for values that have been checked or may well be far out."""
         found = _read(values, name)[1]
         if isinstance(found, pd.PeriodIndex):
             return cls(name, "period", found.freqstr)
         if isinstance(found, pd.DatetimeIndex):
-            return cls(name, "datetime", _zone_name(found))
+            zone = None if found.tz is None else zone_name(found)
+            if found.tz is not None and zone is None:
+                warn(
+                    f"{name!r} has offsets from UTC that no one time zone explains, so its days "
+                    "and hours are those of UTC. For each row's own clock, remove the offsets; for "
+                    f"one zone's, use pandas.to_datetime(data[{name!r}], utc=True).dt.tz_convert()."
+                )
+                zone = "UTC"
+            return cls(name, "datetime", zone)
         if isinstance(found, pd.TimedeltaIndex):
             return cls(name, "duration")
-        _warn_of_packed_dates(found, name)
         return cls(name)
 
     def encode(self, values: Any) -> np.ndarray:
@@ -84,11 +105,33 @@ class Axis:
                 return times.asi8.astype(float)
         if self.kind == "datetime" and isinstance(times, pd.DatetimeIndex):
             if self.unit and times.tz is None:
-                times = times.tz_localize(self.unit, nonexistent="shift_forward")
+                times = self._in_zone(times)
             # An axis with a zone counts instants; one without reads the local clock.
             clock = times.tz_convert(None) if self.unit else times.tz_localize(None)
             return (clock.to_numpy() - _EPOCH) / _DAY
         return None
+
+    def _in_zone(self, clock: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        times = clock.tz_localize(self.unit, nonexistent="shift_forward", ambiguous="NaT")
+        if times.hasnans:
+            twice = clock[times.isna()][0]
+            raise DataError(
+                f"{self.name!r} has the time {twice}, which came twice when the clocks went back. "
+                f"Give its offset from UTC too, as in '{twice.tz_localize(self.unit, True)}'."
+            )
+        return times
+
+    def on_clock(self, values: pd.Series) -> pd.Series:
+        """The values as times of the data's own kind and zone, to read days and hours from."""
+        if self.kind == "datetime" and str(self.unit).startswith(("UTC+", "UTC-")):
+            found = _read(values, self.name)[1]
+            if str(getattr(found, "tz", None)) not in ("None", "UTC", self.unit):
+                warn(
+                    f"{self.name!r} was always at {self.unit} in the fit, and its days and hours "
+                    "are read at that offset. If the clocks change, fit to times with a named "
+                    f"zone: pandas.to_datetime(data[{self.name!r}], utc=True).dt.tz_convert()."
+                )
+        return pd.Series(self.decode(self.encode(values)))
 
     def decode(self, array: Any) -> Any:
         """Numbers as values of the data's own kind; a fraction goes to the nearest period."""
@@ -140,41 +183,16 @@ def _as_times(found: pd.Series, name: str) -> pd.Index:
         return pd.PeriodIndex(items)
     if all(isinstance(v, datetime.date | np.datetime64) for v in items):
         zones = {str(getattr(v, "tzinfo", None)) for v in items}
-        if len(zones) == 1 or "None" not in zones:
-            return pd.to_datetime(items, utc=len(zones) > 1)
+        if len(zones) == 1:
+            return pd.to_datetime(items)
+        if "None" not in zones:
+            clock = pd.to_datetime([v.replace(tzinfo=None) for v in items])
+            return in_own_zone(pd.to_datetime(items, utc=True), clock)
     examples = {(type(v), getattr(v, "tzinfo", None), getattr(v, "freq", None)): v for v in items}
     raise DataError(
         f"{name!r} mixes kinds of time: {listing(examples.values())}. "
         "Convert the whole column, as with pandas.to_datetime."
     )
-
-
-def _zone_name(dates: pd.DatetimeIndex) -> str | None:
-    """A name that brings the time zone back; UTC for a zone that has none."""
-    if dates.tz is None:
-        return None
-    try:
-        dates[:1].tz_convert(str(dates.tz))
-    except (KeyError, ValueError):
-        return "UTC"
-    return str(dates.tz)
-
-
-def _warn_of_packed_dates(numbers: np.ndarray, name: str) -> None:
-    """Dates written 20240131 or 202401 arrive as numbers, which jump at each new year."""
-    top = np.fmax.reduce(numbers, initial=0)
-    for form, scale in (("%Y%m%d", 10_000), ("%Y%m", 100)):
-        if 1900 * scale < top < 2100 * scale:
-            found = pd.unique(numbers[~np.isnan(numbers)])
-            if len(found) < 3 or found.min() < 1900 * scale or (found % 1).any():
-                return
-            spelled = found.astype(np.int64).astype(str)
-            if not pd.to_datetime(spelled, format=form, errors="coerce").hasnans:
-                warn(
-                    f"{name!r} is used as a number, but looks like dates ({spelled[0]}), which "
-                    f"would be unevenly spaced. Convert it with "
-                    f"pandas.to_datetime(data[{name!r}].astype(str), format={form!r})."
-                )
 
 
 def steps(values: Any, name: str) -> np.ndarray:

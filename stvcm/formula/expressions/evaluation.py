@@ -21,7 +21,8 @@ from pandas.api.extensions import ExtensionArray
 from stvcm.formula.expressions import vocabulary
 from stvcm.formula.expressions.names import Names, column_of, uses
 from stvcm.formula.syntax import called, write
-from stvcm.inputs.columns import distinct, holds_times, numeric
+from stvcm.inputs.columns import distinct, holds_times, numeric, plain_text
+from stvcm.inputs.limits import check_count, check_memory
 from stvcm.inputs.times import Axis
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -127,7 +128,7 @@ class Evaluation:
     def _dated(self, node: ast.expr) -> Any:
         """The value of a node, with a column of date text read as dates."""
         value, axis = self.value(node), self._axis(node)
-        return value if axis is None else pd.Series(axis.decode(axis.encode(value)))
+        return value if axis is None else axis.on_clock(value)
 
     def _number(self, node: ast.expr) -> Any:
         return self._as_number(self.value(node), node)
@@ -137,7 +138,7 @@ class Evaluation:
         if axis := self._axis(node):
             return axis.encode(value)
         if isinstance(value, datetime.date | np.datetime64 | pd.Period):
-            return Axis.learn(value, _spelling(node)).encode(value)[0]
+            return Axis.of(value, _spelling(node)).encode(value)[0]
         if not isinstance(value, pd.Series):
             return np.asarray(value, dtype=float)[()]
         name = node.id if isinstance(node, ast.Name) else _spelling(node)
@@ -152,16 +153,18 @@ class Evaluation:
         return int(result) if whole else result  # so that df=k + 1 is a count
 
     def _compare(self, how: ast.cmpop, left: ast.expr, right: ast.expr) -> np.ndarray:
-        nodes, sides = (left, right), [self._dated(left), self._dated(right)]
+        nodes, sides = (left, right), [_comparable(self._dated(node)) for node in (left, right)]
         for i in (0, 1):
             column, other = sides[i], sides[1 - i]
             if not isinstance(column, pd.Series) or isinstance(column.dtype, pd.CategoricalDtype):
                 continue
             # Text and numbers are never equal, and pandas would not say why.
-            if isinstance(other, int | float):
-                sides[i] = self._as_number(column, nodes[i])
-            elif isinstance(other, str) and column.dtype.kind in "iufb":
-                raise TypeError(f"{_spelling(nodes[i])} holds numbers, but {other!r} is text")
+            others = other if isinstance(other, list) else [other]
+            if column.dtype.kind not in "iufb":
+                if others and all(isinstance(value, int | float) for value in others):
+                    sides[i] = self._as_number(column, nodes[i])
+            elif text := [value for value in others if isinstance(value, str)]:
+                raise TypeError(f"{_spelling(nodes[i])} holds numbers, but {text[0]!r} is text")
         return np.asarray(_COMPARISONS[type(how)](*sides), dtype=bool)
 
     def _call(self, node: ast.Call) -> Any:
@@ -180,6 +183,7 @@ class Evaluation:
         numbers = 1 if ours and stateful else numbers
         arguments = [*map(self._number, node.args[:numbers]), *map(self.value, node.args[numbers:])]
         if stateful:
+            self._check_width(node, [*arguments[1:], *map(options.get, ("df", "degree"))])
             state = self.learned.setdefault(_spelling(node), {})
             return function(*arguments, **options, _state=state)
         result = function(*arguments, **options)
@@ -188,6 +192,14 @@ class Evaluation:
                 result = list(result)
             self.learned[_spelling(node)] = result
         return result
+
+    def _check_width(self, node: ast.Call, sizes: list[Any]) -> None:
+        """Refuse a spline or a polynomial of more columns than can be built."""
+        if self.learning and called(node) in ("poly", "bs", "cr", "cs", "cc"):
+            width = max((size for size in sizes if isinstance(size, int)), default=0)
+            rows, remedy = len(next(iter(self.columns.values()))), "Lower its df or degree."
+            check_count(width, "knots", _spelling(node), remedy)
+            check_memory(24 * rows * width, _spelling(node), remedy)
 
     def _is_summary(self, result: Any, node: ast.Call) -> bool:
         """Whether a call boiled columns down to a few values, which new rows must not change."""
@@ -199,8 +211,18 @@ class Evaluation:
         return few and any(column_of(name, self.columns)[0] for name, _ in uses(node))
 
 
+def _comparable(value: Any) -> Any:
+    """Labels in the one form in which they compare, however they were stored or typed."""
+    if isinstance(value, list | tuple):
+        return [plain_text(item) for item in value]
+    dtype = getattr(value, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
+        return value.astype(dtype.categories.dtype)
+    return plain_text(value)
+
+
 def date_axis(values: pd.Series, name: str) -> Axis | None:
     """How the column becomes numbers, if it holds dates, periods, durations or date text."""
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "iufb":
         return None
-    return Axis.learn(values, name) if holds_times(distinct(values)[1]) else None
+    return Axis.of(values, name) if holds_times(distinct(values)[1]) else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import sys
 from collections import ChainMap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
@@ -16,11 +16,20 @@ import pandas as pd
 from stvcm.errors import DataError, FormulaError, listing
 from stvcm.formula import ParsedFormula, display_name
 from stvcm.formula.expressions import vocabulary
-from stvcm.formula.expressions.evaluation import Evaluation
+from stvcm.formula.expressions.evaluation import Evaluation, date_axis
 from stvcm.formula.expressions.names import Names, UnknownName, uses
 from stvcm.formula.syntax import called, read, underline, write
-from stvcm.inputs.columns import distinct, is_categorical, is_missing
-from stvcm.inputs.tables import require_columns
+from stvcm.inputs.columns import (
+    distinct,
+    holds_numbers,
+    is_categorical,
+    is_missing,
+    may_hold_text,
+    numeric,
+    plain_text,
+)
+from stvcm.inputs.strays import warn_of_strays
+from stvcm.inputs.tables import as_frame, require_columns
 from stvcm.inputs.times import Axis
 
 
@@ -84,6 +93,23 @@ def columns_used(
     return list(dict.fromkeys([*response, *(c for e in right for c in columns(e))]))
 
 
+def formula_table(
+    parsed: ParsedFormula,
+    data: Any,
+    context: Mapping[str, Any],
+    extra: Iterable[Any] = (),
+    coords: Any = None,
+) -> pd.DataFrame:
+    """The table in pandas. Of another library's, only the columns that the model reads."""
+
+    def needs(headers: pd.DataFrame) -> list[Any]:
+        named = list(coords) if isinstance(coords, tuple | list) else []
+        aliases = ("x", "y") if named else ()
+        return [*columns_used(parsed, headers, context, aliases=aliases), *named, *extra]
+
+    return as_frame(data, needs=needs)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Expression:
     """A column, or a function of columns, with whatever it learned from the data.
@@ -127,15 +153,26 @@ class Expression:
 
     @classmethod
     def learn(
-        cls, text: str, frame: pd.DataFrame, context: Mapping[str, Any], *, wide: bool = False
+        cls,
+        text: str,
+        frame: pd.DataFrame,
+        context: Mapping[str, Any],
+        *,
+        wide: bool = False,
+        check: bool = True,
     ) -> Expression:
-        """Learn from the complete rows. Only cbind() may give several columns, unless `wide`."""
+        """Learn from the complete rows. Only cbind() may give several columns, unless `wide`.
+
+        With `check`, it warns of numbers and times that look wrong. Labels need no such check.
+        """
         try:
             expression = cls(text, Names.find(text, frame, context), {}, {})
         except UnknownName as error:
             start = max(text.find(error.name), 0)
             raise underline(text, str(error), (start, start + len(error.name))) from None
         if expression._is_column:
+            if check:
+                _check_values(frame[expression.columns[0]], expression.name)
             return expression
         rows = frame[list(expression.columns)]
         rows = rows[_complete(rows)]
@@ -150,7 +187,24 @@ class Expression:
                 )
             expression = replace(expression, parts=tuple(values.columns))
         expression._check_row_by_row(rows, values)
+        if check:
+            expression._check_inputs(rows, values)
         return expression
+
+    def _check_inputs(self, rows: pd.DataFrame, values: pd.Series | pd.DataFrame) -> None:
+        """Judge the result, as log() may tame a far-out value. But it does not excuse a code."""
+        single = isinstance(values, pd.Series)
+        if single and values.dtype.kind not in "iuf":
+            return
+        # A comparison may be there to treat the code apart.
+        compares = any(isinstance(node, ast.Compare) for node in ast.walk(read(self.text)))
+        warned = [
+            warn_of_strays(numeric(rows[column], column), column, rows.index, codes_only=single)
+            for column in self.columns
+            if not compares and rows[column].dtype.kind in "iuf" and np.isfinite(rows[column]).all()
+        ]
+        if single and not any(warned):
+            _check_values(values.set_axis(rows.index), self.name)
 
     def evaluate(self, frame: pd.DataFrame) -> Any:
         """A Series by position, or a DataFrame if it has `parts`; missing where an input is."""
@@ -279,18 +333,28 @@ class Expression:
         return cls(state["text"], names, state["axes"], state["learned"], tuple(state["parts"]))
 
 
+def _check_values(values: pd.Series, name: str) -> None:
+    if holds_numbers(values) or date_axis(values, name):
+        Axis.learn(values, name)
+
+
 def _complete(rows: pd.DataFrame) -> np.ndarray:
     return ~np.any([is_missing(rows[column]) for column in rows.columns], axis=0)
 
 
 def _own_copy(column: pd.Series) -> pd.Series:
-    """A copy that any function may change, with numbers as numpy's and text unpadded."""
+    """A copy that any function may change, with numbers as numpy's and text plain."""
     if column.dtype.kind in "iufb":
         array = np.array(column, getattr(column.dtype, "numpy_dtype", None))
         return pd.Series(array, name=column.name, copy=False)
-    if pd.api.types.is_string_dtype(column.dtype):
+    dtype = column.dtype
+    labelled = isinstance(dtype, pd.CategoricalDtype) and may_hold_text(dtype.categories)
+    if labelled or may_hold_text(column):
         codes, found = distinct(column)
         column = found.infer_objects().take(codes).rename(column.name)
+    if labelled:
+        categories = list(dict.fromkeys(map(plain_text, dtype.categories)))
+        column = column.astype(pd.CategoricalDtype(categories, dtype.ordered))
     return column.reset_index(drop=True).copy()
 
 
