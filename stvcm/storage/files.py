@@ -17,6 +17,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from stvcm.errors import DataError, FormulaError
+from stvcm.storage.arrays import check_declared_sizes, entry_name, read_array
 from stvcm.storage.classes import ALLOWED_CLASSES
 from stvcm.storage.migrations import MIGRATIONS
 from stvcm.storage.objects import Reader, Writer
@@ -80,15 +81,18 @@ def save(result: object, path: str | os.PathLike[str]) -> None:
 def _write_archive(file: BinaryIO, manifest: dict[str, Any], arrays: list[np.ndarray]) -> None:
     # Entries made by ZipInfo carry a fixed date, so the same result gives the same bytes.
     with zipfile.ZipFile(file, "w") as archive:
-        text = json.dumps(manifest, allow_nan=False, separators=(",", ":"))
-        archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
-            entry = zipfile.ZipInfo(f"arrays/{number}.npy")
+            entry = zipfile.ZipInfo(entry_name(number))
             # Large arrays of floats are slow to compress, and hardly shrink.
             if array.dtype.kind != "f" or array.nbytes < _LARGE_BYTES:
                 entry.compress_type = zipfile.ZIP_DEFLATED
             with archive.open(entry, "w", force_zip64=array.nbytes > 2**30) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+        checksums = [entry.CRC for entry in archive.infolist()]
+        text = json.dumps(
+            manifest | {"checksums": checksums}, allow_nan=False, separators=(",", ":")
+        )
+        archive.writestr(zipfile.ZipInfo(_MANIFEST), text, zipfile.ZIP_DEFLATED)
 
 
 def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = None) -> Any:
@@ -129,10 +133,12 @@ def load(path: str | os.PathLike[str], *, context: Mapping[str, Any] | None = No
             raise DataError(_foreign(name) + hint)
         try:
             with zipfile.ZipFile(file) as archive:
+                check_declared_sizes(archive, os.fstat(file.fileno()).st_size, name)
                 manifest = _read_manifest(archive, name)
-                reader = Reader(ALLOWED_CLASSES, partial(_read_array, archive), context or {})
+                arrays = partial(read_array, archive, manifest.get("checksums"))
+                reader = Reader(ALLOWED_CLASSES, arrays, context or {})
                 return reader.read(manifest["objects"], manifest["root"])
-        except (DataError, FormulaError, ImportError, MemoryError):
+        except (DataError, FormulaError, ImportError):
             raise
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
             raise DataError(
@@ -162,11 +168,3 @@ def _read_manifest(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
     for version in range(manifest["version"], FORMAT_VERSION):
         manifest = MIGRATIONS[version](manifest)
     return manifest
-
-
-def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
-    with archive.open(f"arrays/{number}.npy") as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        if member.read(1):  # the checksum is only verified at the end of an entry
-            raise zipfile.BadZipFile(f"array {number} is longer than its header says")
-        return array

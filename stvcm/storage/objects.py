@@ -19,6 +19,8 @@ import pandas as pd
 from scipy import sparse
 
 from stvcm.errors import DataError
+from stvcm.inputs.limits import check_memory
+from stvcm.storage.consistency import check_parts
 from stvcm.storage.scalars import SCALAR_READERS, Node, write_scalar
 from stvcm.storage.tables import TABLE_BUILDERS, Split, split_table
 
@@ -124,7 +126,9 @@ class Reader:
     def _build(self, node: Node) -> Any:
         kind = node["type"]
         if kind == "class":
-            return self._instance(node)
+            instance = self._instance(node)
+            check_parts(node["tag"], instance)
+            return instance
         if kind in _COLLECTIONS:
             return _COLLECTIONS[kind](map(self._value, node["items"]))
         if kind in ("dict", "frozen_dict"):
@@ -198,13 +202,19 @@ def _objects(items: list[Any], codes: np.ndarray) -> np.ndarray:
     return np.fromiter(items, dtype=object)[codes.ravel()].reshape(codes.shape)
 
 
+def _sparse(
+    layout: str, shape: tuple[int, int], values: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> Any:
+    # A compressed layout keeps a pointer for each row or column, however few the entries.
+    check_memory(8 * max(shape), "A sparse matrix in the file", "The file is probably damaged.")
+    return _SPARSE[layout]((values, (rows, columns)), shape=shape)
+
+
 _BUILDERS: dict[str, Callable[..., Any]] = TABLE_BUILDERS | {
     "range": lambda start, stop, step: range(start, stop, step),
     "slice": lambda start, stop, step: slice(start, stop, step),
     "interval": lambda left, right, closed: pd.Interval(left, right, closed),
     "masked_array": lambda values, mask: np.ma.MaskedArray(values, mask),
     "objects": _objects,
-    "sparse": lambda layout, shape, values, rows, columns: _SPARSE[layout](
-        (values, (rows, columns)), shape=shape
-    ),
+    "sparse": _sparse,
 }

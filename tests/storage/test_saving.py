@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+import zlib
 from dataclasses import dataclass, is_dataclass
 from functools import cached_property
 from pkgutil import resolve_name
@@ -74,6 +75,7 @@ def test_the_file_is_json_and_arrays_as_documented(path):
         assert json.loads(entries["manifest.json"]) == {
             "format": "stvcm",
             "version": 2,
+            "checksums": [zlib.crc32(entries.zip.read("arrays/0.npy"))],
             "root": {"ref": 1},
             "objects": [
                 {"type": "array", "file": 0, "writeable": True},
@@ -89,7 +91,7 @@ def test_a_shared_object_is_stored_once_and_stays_shared(path):
     assert loaded.values[0] is loaded.values[1]
     assert loaded.other is loaded.values[0].values
     with zipfile.ZipFile(path) as archive:
-        assert archive.namelist() == ["manifest.json", "arrays/0.npy"]
+        assert archive.namelist() == ["arrays/0.npy", "manifest.json"]
 
 
 def test_caches_are_neither_saved_nor_pickled(path):
