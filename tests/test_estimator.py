@@ -9,6 +9,9 @@ from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, TimeSeriesSplit, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import stvcm
 from stvcm.datasets import simulate_panel
@@ -63,7 +66,40 @@ def test_a_response_on_another_scale_is_refused(table):
 def test_misuse():
     with pytest.raises(NotFittedError):
         Regressor(RIGHT).predict(X)
-    with pytest.raises(stvcm.DataError, match="X must be a table with named columns"):
+    with pytest.raises(stvcm.FormulaError, match="set_output"):
         Regressor(RIGHT).fit(X.to_numpy(), Y)
     with pytest.raises(stvcm.DataError, match="y has 5 values"):
         Regressor(RIGHT).fit(X, Y[:5])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_own_checks():
+    exceptions = {
+        "check_dtype_object": "a dict among the values raises DataError, not TypeError",
+        "check_sample_weights_pandas_series": "its y equals x0, and an exact fit is refused",
+    }
+    results = check_estimator(Regressor("x0"), on_fail=None)
+    assert {r["check_name"] for r in results if r["status"] == "failed"} <= set(exceptions)
+    assert sum(r["status"] == "passed" for r in results) > 40
+
+
+def test_arrays_have_numbered_columns():
+    table = X[["income", "black"]]
+    expected = LinearRegression().fit(table, Y).predict(table)
+    assert_allclose(
+        make_pipeline(StandardScaler(), Regressor("x0 + x1")).fit(table, Y).predict(table), expected
+    )
+    assert_allclose(Regressor("black + income").fit(table, Y).predict(table.to_numpy()), expected)
+
+
+def test_a_score_leaves_out_the_rows_that_the_fit_did():
+    table, y, weights = X.copy(), Y.copy(), np.linspace(1, 2, len(X))
+    table.iloc[3, table.columns.get_loc("income")] = y.iloc[7] = np.nan
+    keep = ~np.isin(np.arange(len(X)), [3, 7])
+    clean = X[["income"]][keep], Y[keep], weights[keep]
+    with pytest.warns(stvcm.ModelWarning, match="Dropped 2 of 600") as caught:
+        score = Regressor("income").fit(table, y, weights).score(table, y, weights)
+    assert score == pytest.approx(LinearRegression().fit(*clean).score(*clean))
+    assert [warning.filename for warning in caught] == [__file__] * 2
+    with pytest.raises(stvcm.DataError, match="missing"):
+        Regressor("income", missing="raise").fit(X, Y).score(table, Y)

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from stvcm import runtime
+from stvcm.linalg.blas import _in_numpy
 from stvcm.runtime import Progress, require, run_tasks, seeded_batches
 
 
@@ -125,3 +126,9 @@ def test_batches_use_numpys_spawned_streams_and_leave_the_seed_alone():
 def test_bad_options_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_only_numpys_own_blas_is_rested():
+    assert _in_numpy("/env/site-packages/numpy.libs/libscipy_openblas64_.so")
+    assert _in_numpy("/env/site-packages/numpy/.dylibs/libscipy_openblas64_.dylib")
+    assert not _in_numpy("/numpy/site-packages/scipy.libs/libscipy_openblas.so")

@@ -11,6 +11,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,13 @@ def symmetric_inverse(lower: np.ndarray) -> np.ndarray:
 def _numpy_pool() -> ThreadpoolController:
     pools = ThreadpoolController().select(user_api="blas")
     paths = [pool.filepath for pool in pools.lib_controllers]
-    return pools.select(filepath=[path for path in paths if "numpy" in path and len(paths) > 1])
+    return pools.select(filepath=[path for path in paths if _in_numpy(path) and len(paths) > 1])
+
+
+def _in_numpy(path: str) -> bool:
+    """Whether a library came in NumPy's wheel: in numpy.libs, or on macOS in numpy/.dylibs."""
+    folder = PurePath(path).parent
+    return folder.name == "numpy.libs" or folder.parts[-2:] == ("numpy", ".dylibs")
 
 
 @contextmanager

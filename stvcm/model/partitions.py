@@ -33,8 +33,10 @@ def prepare_partitions(request: Request, data: Any) -> Prepared:
     coordinates = Coordinates.learn(request.parsed, pd.DataFrame(top), request.coords)
     columns = request.columns(top, coordinates)
     # Selecting first lets Dask read only these columns. The table's own headers may be padded.
-    selected = data[[data.columns[top.columns.get_loc(column)] for column in columns]]
-    table = Partitions(selected.to_delayed(), columns)
+    # They keep the table's order, since Dask fails to reorder them after categorize().
+    positions = np.sort(top.columns.get_indexer(columns))
+    selected = data[list(data.columns[positions])]
+    table = Partitions(selected.to_delayed(), list(top.columns[positions]))
 
     sketch = table.total(partial(_sketch, sketch_keys(request, top, coordinates)), complete=False)
     notes = [report_missing(sketch.rows, sketch.complete, sketch.missing, request.missing)]

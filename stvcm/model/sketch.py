@@ -12,9 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from stvcm.design.coordinates import Coordinates
 from stvcm.formula.expressions.names import Names
+from stvcm.inputs.strays import MOST_STRAYS
 from stvcm.model.preparation import Request
 
 MOST_POINTS = 250_000  # distinct values of a smooth's variables
@@ -60,7 +62,11 @@ class Sketch:
     def __add__(self, other: Sketch) -> Sketch:
         frames = [sketch.frame for sketch in (self, other) if len(sketch.frame)] or [self.frame]
         # pandas forgets that a column holds labels when two parts have different categories.
-        labelled = dict.fromkeys(frames[0].select_dtypes("category"), "category")
+        # They are joined in the order in which they come, as compute() would.
+        labelled = {
+            name: union_categoricals([self.frame[name][:0], other.frame[name][:0]]).dtype
+            for name in self.frame.select_dtypes("category")
+        }
         return Sketch(
             self.keys,
             representatives(pd.concat(frames).astype(labelled), self.keys),
@@ -81,5 +87,8 @@ def representatives(frame: pd.DataFrame, keys: Keys) -> pd.DataFrame:
         keep[first] = True
     for _, column in frame.items():
         if len(column) and column.dtype.kind in "iufmM":
-            keep[[column.argmin(), column.argmax()]] = True
+            # More than the least and the greatest, or a long tail would look like a stray value.
+            values = column.reset_index(drop=True).drop_duplicates()
+            for end in (values.nsmallest, values.nlargest):
+                keep[end(MOST_STRAYS + 1).index] = True
     return frame[keep]

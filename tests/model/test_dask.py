@@ -100,7 +100,9 @@ def test_a_continuous_variable_is_sampled_not_gathered(data, monkeypatch):
     monkeypatch.setattr(sketch, "_FEW", 5)
     arguments = {"formula": "access ~ s(w)", "knots": {"w": np.linspace(0.5, 2, 6)}}
     split = stvcm.fit(data=dd.from_pandas(data, npartitions=3), **arguments)
-    assert len(split._model.design.domains[0].points) < 130
+    assert (
+        len(split._model.design.domains[0].points) < 130 + 20
+    )  # and each column's five next extremes
     assert "from a sample of 100" in " ".join(str(split.summary()).split())
     assert_allclose(split.predict(data), stvcm.fit(data=data, **arguments).fittedvalues, atol=1e-5)
 
@@ -149,3 +151,14 @@ def test_prediction_reads_headers_as_fitting_does(data):
     table = dd.from_pandas(data.rename(columns={"t": "\ufefft"}), npartitions=2)
     fit = stvcm.fit("access ~ s(t, k=4)", table)
     assert_allclose(fit.predict(table).compute(), fit.predict(data))
+
+
+@pytest.mark.parametrize(
+    "label", [lambda t: t.astype({"b": "category"}), lambda t: t.categorize(["b"])]
+)
+def test_categories_have_the_order_that_they_have_in_memory(label):
+    z, noise = np.random.default_rng(0).normal(size=(2, 300))
+    data = pd.DataFrame({"z": z, "unused": 1, "b": np.where(z > noise, "ill", "healthy")})
+    table = label(dd.from_pandas(data.sort_values("b", ascending=False, ignore_index=True), 4))
+    split, whole = (stvcm.fit("b ~ z", t, family="binomial") for t in (table, table.compute()))
+    assert split.params.to_dict() == pytest.approx(whole.params.to_dict())
