@@ -104,7 +104,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             ) from None
         self.n_features_in_ = given.shape[1]
         if _is_array(X):
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
         else:
             self.feature_names_in_ = given.columns.to_numpy(dtype=object)
         return self

@@ -122,7 +122,7 @@ def warn_of_strays(
 
 def warn_of_stray_places(points: np.ndarray, names: Sequence[str], index: pd.Index | None) -> None:
     """Warn of a far-out coordinate, or of a lone point at (0, 0), where failed geocoding lands."""
-    origin = ~points.any(axis=1)
+    origin = np.asarray(~points.any(axis=1))
     others = points[~origin]
     if origin.any() and len(others) >= 10:
         diagonal = np.hypot(*np.ptp(others, axis=0))
