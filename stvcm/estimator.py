@@ -62,6 +62,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         knots: Mapping[Any, Any] | None = None,
         adjacency: Any = None,
         ar1: tuple[str | Sequence[str], str] | None = None,
+        correlation: Any = None,
         group_variance: str = "shared",
         global_interaction: bool = True,
         method: str = "reml",
@@ -75,6 +76,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.knots = knots
         self.adjacency = adjacency
         self.ar1 = ar1
+        self.correlation = correlation
         self.group_variance = group_variance
         self.global_interaction = global_interaction
         self.method = method

@@ -103,3 +103,11 @@ def test_a_score_leaves_out_the_rows_that_the_fit_did():
     assert [warning.filename for warning in caught] == [__file__] * 2
     with pytest.raises(stvcm.DataError, match="missing"):
         Regressor("income", missing="raise").fit(X, Y).score(table, Y)
+
+
+def test_correlated_errors_are_passed_on():
+    errors = stvcm.Correlation(space=("x", "y"), time="t")
+    model = clone(Regressor("income", correlation=errors)).fit(X, Y)
+    expected = stvcm.fit("access ~ income", DATA, correlation=errors)
+    assert_allclose(model.result_.correlation, expected.correlation)
+    assert_allclose(model.predict(X.head(20)), expected.predict(X.head(20)))

@@ -162,3 +162,8 @@ def test_categories_have_the_order_that_they_have_in_memory(label):
     table = label(dd.from_pandas(data.sort_values("b", ascending=False, ignore_index=True), 4))
     split, whole = (stvcm.fit("b ~ z", t, family="binomial") for t in (table, table.compute()))
     assert split.params.to_dict() == pytest.approx(whole.params.to_dict())
+
+
+def test_correlated_errors_are_refused(data):
+    with pytest.raises(DataError, match=r"correlation= needs all rows.*data.compute\(\)"):
+        stvcm.fit("access ~ s(t)", dd.from_pandas(data, npartitions=2), correlation="auto")
