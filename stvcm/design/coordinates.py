@@ -45,12 +45,21 @@ class Coordinates:
     def aliases(self) -> dict[str, str]:
         return dict(zip("xy", map(quote, self.columns), strict=False))
 
-    def table(self, data: Any, name: str = "data", columns: Sequence[str] = ()) -> pd.DataFrame:
+    def table(
+        self,
+        data: Any,
+        name: str = "data",
+        columns: Sequence[str] = (),
+        optional: Sequence[str] = (),
+    ) -> pd.DataFrame:
         """The table, with a geometry's coordinates as columns, in the fit's own CRS.
 
-        If only some `columns` will be read, another library's table has only those converted.
+        If only some `columns` will be read, and `optional` ones where they are present, another
+        library's table has only those converted.
         """
-        frame = as_frame(data, name, lambda _: columns)
+        frame = as_frame(
+            data, name, lambda headers: [*columns, *filter(headers.__contains__, optional)]
+        )
         if self.columns != _GEOMETRY:
             return frame
         if has_geometry(frame):

@@ -42,6 +42,11 @@ class Response:
     def name(self) -> str:
         return self.source.name
 
+    @property
+    def weight_columns(self) -> list[str]:
+        """Those that give a row's weight or trials."""
+        return [*filter(None, [self.weights]), *self.source.columns * bool(self.source.parts)]
+
     def read(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """y and the weights. Successes in trials become a proportion, weighted by the trials."""
         w = np.ones(len(frame))

@@ -29,6 +29,7 @@ MISSING, UNSEEN = -1, -2
 _UNSEEN_MARKS = re.compile("[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff]")
 _TYPESET = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
 _PUNCTUATION = re.compile(r"""^['"]|[.,;'"]$|(?<=[a-z]{2})[-_.,'](?= ?[a-z])""", re.I)
+_MARKUP = re.compile(r"</?[a-z]+>|&nbsp;|^\*\*|(?<=\w)\*\*$|\x1b\[[\d;]*m|\x00")  # from pasted text
 _TWINS = "case, spaces or leading zeros, or in accents or punctuation"
 
 
@@ -259,7 +260,7 @@ def loose_label(label: Any) -> str:
 
 def _twin_key(label: Any) -> str:
     """Looser still. Signs and inner points stay, since A+ is not A-, nor is 1.5 the label 15."""
-    text = str(label)
+    text = _MARKUP.sub("", str(label))
     if not text.isascii():  # full-width letters, accents, invisible marks, and typeset dashes
         text = _UNSEEN_MARKS.sub("", unicodedata.normalize("NFKD", text)).translate(_TYPESET)
     return loose_label(_PUNCTUATION.sub("", text))

@@ -45,7 +45,14 @@ def test_numbers_are_not_compared_with_text(right):
 
 
 def test_near_twins_warn_and_different_labels_do_not():
-    for twin in ("Sao Paulo.", "São Paulo", "Sao-Paulo", "Sao Paulo\u200b", "\uff33ao Paulo"):
+    for twin in (
+        "Sao Paulo.",
+        "São Paulo",
+        "Sao-Paulo",
+        "<b>Sao Paulo</b>",
+        "Sao Paulo\u200b",
+        "\uff33ao Paulo",
+    ):
         assert "differ only in" in warned(Levels.learn, ["Sao Paulo", twin], "g")[1][0]
     apart = ["A", "A+", "A-", "1.5", "15", "1-5", "<5", ">5", "5", "C", "C#", "か", "が"]
     assert not warned(Levels.learn, apart, "g")[1]
