@@ -17,7 +17,7 @@ from stvcm.design.factors import Covariate, Factor, RandomTerm, Variable
 from stvcm.design.margins import MarginalSmooths
 from stvcm.design.parametric import Parametric
 from stvcm.design.response import Response
-from stvcm.design.size import check_size
+from stvcm.design.size import check_groups, check_size
 from stvcm.errors import DataError
 from stvcm.formula import ParsedFormula, Smooth, display_name
 from stvcm.inputs.columns import check_varies, distinct_rows
@@ -35,6 +35,8 @@ def learn_design(
     """`unit` labels the rows whose errors are correlated, if any are."""
     parametric = Parametric.learn(parsed, frame, context)
     group = None if parsed.group is None else Factor.learn([parsed.group], frame, context)
+    if group is not None:
+        check_groups(group)
     random = _random_terms(parsed, frame, context, len(parametric.names), unit)
     start = len(parametric.names) + sum(len(t.factor) for t in random if t.start is not None)
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import helmert
 
 from stvcm.design.components import Effect, VarianceComponents
-from stvcm.design.size import machine_memory
 from stvcm.errors import DataError
+from stvcm.inputs.limits import machine_memory
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.rows import Rows
 

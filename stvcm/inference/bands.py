@@ -31,6 +31,7 @@ from stvcm.engine.solution import Solution
 from stvcm.errors import DataError
 from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inference.spectrum import Spectrum, spectrum
+from stvcm.inputs.limits import check_memory
 from stvcm.linalg.blas import cholesky, mirrored
 from stvcm.linalg.columns import chunks
 
@@ -74,6 +75,8 @@ def simultaneous_limits(
     check_draws(n_sim)
     if n_sim * (1 - level) / (len(contrasts) if bonferroni else 1) < 5:
         raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}: raise it.")
+    drawn = n_sim * sum(contrast.shape[1] for contrast in contrasts)
+    check_memory(24 * drawn, f"A band from n_sim={n_sim:,} draws", "Lower n_sim.")
     rng = generator(seed)
     mixed = [
         t for t in mixed if len(solution.penalty.columns_of(t.components)) <= WIDEST_MIXED_TERM

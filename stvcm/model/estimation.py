@@ -92,7 +92,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             frame=prepared.frame,
             mask=prepared.mask,
             notes=tuple(filter(None, notes)),
-            cautions=tuple(cautions),
+            cautions=(*prepared.doubts, *cautions),
             errors=prepared.errors,
             idle=prepared.idle,
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 from stvcm.correlation.keyword import Correlation
 from stvcm.design.components import Grouping
-from stvcm.errors import check_choice
+from stvcm.errors import check_choice, kept_warnings
 from stvcm.families import Family
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
@@ -124,5 +124,6 @@ def fit(
         backend=backend,
         missing=missing,
     )
-    prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
-    return estimate(request, prepared, progress)
+    with kept_warnings() as given:
+        prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
+    return estimate(request, prepared.with_doubts(given), progress)

@@ -56,7 +56,8 @@ def predict(model: FittedModel, data: Any, wanted: Wanted) -> Any:
         return _predict_lazily(model, data, wanted)
     if data is None:  # the fitted values: a row's own residual would only give back its response
         wanted = replace(wanted, exclude=[*wanted.excluded, "errors"])
-    frame = model.table() if data is None else model.coordinates.table(data, "new")
+    read = wanted.columns(model), model.design.response.weight_columns
+    frame = model.table() if data is None else model.coordinates.table(data, "new", *read)
     require_columns(frame, wanted.columns(model), table="new")
     complete = find_complete(frame, wanted.columns(model)).keep
     if data is None:
@@ -135,10 +136,7 @@ def _predict_rows(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> np
 def _weights(model: FittedModel, frame: pd.DataFrame) -> np.ndarray | None:
     """The new rows' weights or trials; None if the model has some and the table does not."""
     response = model.design.response
-    needed = [
-        *filter(None, [response.weights]),
-        *response.source.columns * bool(response.source.parts),
-    ]
+    needed = response.weight_columns
     if not set(needed) <= set(frame.columns) or not find_complete(frame, needed).keep.all():
         return None
     if response.source.parts:

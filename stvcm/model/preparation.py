@@ -21,10 +21,10 @@ from stvcm.design.response import Response
 from stvcm.errors import DataError
 from stvcm.families import Family
 from stvcm.formula import MarginSpec, ParsedFormula, Smooth
-from stvcm.formula.expressions.expression import columns_used
+from stvcm.formula.expressions.expression import columns_used, formula_table
 from stvcm.inputs.columns import check_varies, numeric, unit_numbers
 from stvcm.inputs.coordinates import has_geometry
-from stvcm.inputs.tables import RowMask, as_frame, complete_rows, require_columns
+from stvcm.inputs.tables import RowMask, complete_rows, require_columns
 from stvcm.linalg.rows import Sample
 
 _WEIGHTS = "(weights)"  # the column for weights that were given as values
@@ -103,6 +103,12 @@ class Request:
             return ()
         return (*space_columns(self.correlation), *filter(None, [self.correlation.time]))
 
+    @property
+    def named(self) -> list[str]:
+        """The columns that ar1=, correlation= and weights= name."""
+        serial = [] if self.serial is None else [*self.serial.unit, self.serial.time]
+        return [*serial, *self.error_columns] + [self.weights] * isinstance(self.weights, str)
+
     def columns(self, frame: pd.DataFrame, coordinates: Coordinates) -> list[str]:
         """Every column that a row needs in order to be used."""
         used = columns_used(self.parsed, frame, self.context, aliases=coordinates.aliases)
@@ -128,6 +134,13 @@ class Prepared:
     ar1: SerialKeys | None = None
     errors: ErrorDesign | None = None
     idle: np.ndarray | None = None  # complete rows of weight zero, which `mask` leaves out
+    doubts: tuple[str, ...] = ()  # warnings about the data, which the summary repeats
+
+    def with_doubts(self, warnings: Sequence[str]) -> Prepared:
+        """With those of the warnings that the summary's notes do not give already."""
+        projections = (d.projection.note() for d in self.design.domains if d.projection)
+        noted = tuple(filter(None, (*self.notes, *projections)))
+        return replace(self, doubts=tuple(w for w in warnings if not w.startswith(noted)))
 
     @property
     def kept(self) -> pd.DataFrame | None:
@@ -135,7 +148,7 @@ class Prepared:
 
 
 def prepare(request: Request, data: Any) -> Prepared:
-    given = as_frame(data)
+    given = formula_table(request.parsed, data, request.context, request.named, request.coords)
     coordinates = Coordinates.learn(_with_error_space(request, given), given, request.coords)
     frame = coordinates.table(given)
     if request.weight_column == _WEIGHTS:
@@ -218,7 +231,7 @@ def learn(
     adjacency = request.adjacency
     if request.correlation is not None:
         adjacency = adjacency if any(margin.bs == "mrf" for margin in margins) else None
-        lonlat = lonlat if any(len(margin.variables) == 2 for margin in margins) else None
+        lonlat = lonlat and (any(len(margin.variables) == 2 for margin in margins) or None)
     marginals = MarginalSmooths(
         parsed, frame, context, coordinates.aliases, lonlat, request.knots, adjacency
     )
