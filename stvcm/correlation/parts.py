@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import digamma, polygamma
 
 from stvcm.correlation.covariance import PARTS, VARIANCES, Covariance
 from stvcm.correlation.sites import Sites
@@ -14,7 +13,6 @@ from stvcm.correlation.sites import Sites
 _SHORTEST_RANGE = 0.5  # a shorter field is an independent part by another name
 _LARGEST_RHO = 0.995
 _FEWEST_REPEATS = 10
-_LEAST_PRIOR_DOF = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +20,7 @@ class FittedErrors:
     """The estimated error model. Its variances are relative to the fit's scale."""
 
     covariance: Covariance
-    sd_dof: float  # the degrees of freedom spent on sd(s)
+    sd_dof: float = 0.0  # the degrees of freedom spent on sd(s)
     latent: np.ndarray | None = None  # by row, on the link scale; None for a Gaussian response
 
 
@@ -98,40 +96,3 @@ def starting_points(
             values |= {f"{part}_range": log_range, f"{part}_shared": 0.2}
             values[f"{part}_field"] *= np.exp(-log_range / 2)
         yield Covariance({name: float(values[name]) for name in names})
-
-
-def place_sds(sites: Sites, R: np.ndarray, rho: float) -> tuple[np.ndarray | None, float]:
-    """sd(s), and the degrees of freedom that it uses; None if places differ only by chance.
-
-    R R' is the second moment of the errors. Each place's variance of shocks is shrunk toward the
-    common one, by the prior that the spread of their logs suggests (Smyth 2004).
-    """
-    order = np.lexsort((sites.time, sites.group, sites.place))
-    series = np.unique(sites.place * sites.groups + sites.group, return_inverse=True)[1][order]
-    lag = np.abs(np.diff(sites.time[order], prepend=0))
-    carried = np.where(np.diff(series, prepend=-1) == 0, abs(rho) ** lag, 0)
-    carried *= np.cos(np.pi * lag) if rho < 0 else 1
-    spread = np.sqrt(1 - carried**2)
-    shocks = (R[order] - carried[:, None] * np.roll(R[order], 1, axis=0)) / spread[:, None]
-
-    # Take out each series' level, which is the lasting part.
-    ones, starts = (1 - carried) / spread, np.flatnonzero(np.diff(series, prepend=-1))
-    levels = np.add.reduceat(ones[:, None] * shocks, starts)
-    squares = np.add.reduceat((shocks**2).sum(axis=1), starts)
-    squares -= (levels**2).sum(axis=1) / np.add.reduceat(ones**2, starts)
-    owner = sites.place[order][starts]
-    squares, dof = np.bincount(owner, squares), np.bincount(owner, np.bincount(series) - 1)
-
-    seen = (dof > 0) & (squares > 1e-9 * squares.mean())
-    if seen.sum() < 3:
-        return None, 0.0
-    half = dof[seen] / 2
-    logs = np.log(squares[seen] / 2) - digamma(half)
-    chance = polygamma(1, half)
-    excess = logs.var(ddof=1) - chance.mean()
-    if excess < 2 * np.sqrt((2 * chance**2 + polygamma(3, half)).sum()) / len(half):
-        return None, 0.0
-    prior = max(2 / excess + 1, _LEAST_PRIOR_DOF)  # trigamma(x) is near 1 / (x - 1/2)
-    usual = np.exp(logs.mean() + digamma(prior / 2) - np.log(prior / 2))
-    variances = (prior * usual + squares) / (prior + dof)
-    return np.sqrt(variances / variances.mean()), float((dof / (prior + dof)).sum())

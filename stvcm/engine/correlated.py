@@ -29,6 +29,7 @@ from stvcm.correlation.lowrank import SplitWhitening, low_rank_parts
 from stvcm.correlation.neighbours import NOISY, USUAL, Block, conditioning_blocks
 from stvcm.correlation.panel import PanelWhitening, map_sites, same_in_all_groups
 from stvcm.correlation.parts import FittedErrors
+from stvcm.correlation.shocks import place_sds
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia, information
 from stvcm.engine.newton import TOLERANCE
@@ -42,6 +43,7 @@ from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 
 _PROBES = 32
+_ROUGH = 5.0  # the same, before sd(s) is estimated
 _MOST_ROUNDS = 50
 _SMALL_DRIFT = 20.0  # of the working model, in deviance, before the covariance is moved
 _EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its columns
@@ -185,7 +187,7 @@ class CorrelatedProblem:
             point.fit(penalty, variances, zero, enough / 10)
             return point
 
-        def search(point: _Point) -> tuple[_Point, bool]:
+        def search(point: _Point, enough: float = enough) -> tuple[_Point, bool]:
             """Alternate between the covariance and the working model, if there is one."""
             for _ in range(_MOST_ROUNDS):
                 if point.drift < _SMALL_DRIFT:
@@ -200,7 +202,16 @@ class CorrelatedProblem:
         else:
             errors, first = near.errors, self.working_at(near)
         bounds = parts.bounds(self.names, self.sites)
-        point, settled = search(evaluate(errors.covariance, None))
+        point = evaluate(errors.covariance, None)
+        if near is None and "passing_own" in self.names and len(self.sites) == self.sites.cells:
+            point = search(point, _ROUGH)[0]
+            sd, dof = place_sds(point.kernel, point.R[:, 0])
+            if sd is not None:
+                point, errors = (
+                    evaluate(replace(point.covariance, sd=sd), point),
+                    replace(errors, sd_dof=dof),
+                )
+        point, settled = search(point)
         if near is None and (revived := point.revived()) is not None:
             other = search(evaluate(revived, point))
             point, settled = min((point, settled), other, key=lambda x: x[0].likelihood_criterion())
@@ -222,14 +233,11 @@ class CorrelatedProblem:
         starts = parts.starting_points(self.names, self.sites, R[:, 0], variance, noisy)
         point = min(map(evaluate, starts), key=lambda point: point.criterion)
         if noisy:
-            return FittedErrors(point.covariance, 0.0), working
+            return FittedErrors(point.covariance), working
         covariance = descend(evaluate, point, parts.bounds(self.names, self.sites), 30.0)[
             0
         ].covariance
-        sd, dof = None, 0.0
-        if "passing_own" in self.names and len(self.sites) == self.sites.cells:
-            sd, dof = parts.place_sds(self.sites, R, covariance.rho)
-        return FittedErrors(replace(covariance, sd=sd), dof), working
+        return FittedErrors(covariance), working
 
     def _independent_pql(
         self, penalty: Penalty, working: Working
@@ -305,6 +313,7 @@ class _PilotPoint:
             self.R = R
             self.criterion = self.whitening.logdet + float(np.vdot(R, self.whitening.solve(R)))
 
+    @cached_property
     def gradient(self) -> np.ndarray:
         by_name = self.whitening.gradient(self.R)
         return np.array([by_name[name] for name in self.covariance.values], dtype=float)
@@ -364,9 +373,9 @@ class _Point(_PilotPoint):
         """With a shape to estimate, the noise is the family's own overdispersion."""
         return not self.problem.family.estimate_shape
 
-    def gradient(self) -> np.ndarray:
-        self.R = self.problem.moments(self.solution, self.working)
-        return super().gradient()
+    @cached_property
+    def R(self) -> np.ndarray:
+        return self.problem.moments(self.solution, self.working)
 
     def projected(self, h: np.ndarray) -> np.ndarray:
         """P takes out X, and the smooths' variances and the scale adjust themselves too."""
@@ -406,7 +415,7 @@ class _Point(_PilotPoint):
             point = _PilotPoint(self.problem, trial, self.working)
             point.R = self.R
             own = [list(trial.values).index(f"{part}_field") for part in lost]
-            if (slope := np.minimum(point.gradient()[own], 0)).any():
+            if (slope := np.minimum(point.gradient[own], 0)).any():
                 promised = float((slope**2 / np.diag(point.information())[own]).sum()) / 2
                 best, gain = (trial, promised) if promised > gain else (best, gain)
         return best
