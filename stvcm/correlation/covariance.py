@@ -29,6 +29,7 @@ from stvcm.correlation.sites import Patch, Sites
 
 PARTS = ("lasting", "passing")
 VARIANCES = ("lasting_field", "lasting_own", "passing_field", "passing_own", "common", "noise")
+_FAINTEST = -40.0  # the log of a correlation; smaller ones underflow, which is very slow
 _RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
 
 
@@ -85,12 +86,12 @@ class Covariance:
         field, own = f"{part}_field", f"{part}_own"
         if field in self.values:
             rate = 1 / self.range(part)
-            shape = np.exp(-rate * distance)
-            shape /= -np.expm1(-rate)
+            decay = np.maximum(distance * -rate, _FAINTEST)
+            shape = np.exp(decay - np.log(-np.expm1(-rate)))
             value = self[field] * shape
             if derivatives:
                 slopes[field] = shape
-                slopes[f"{part}_range"] = value * (rate * distance + rate / np.expm1(rate))
+                slopes[f"{part}_range"] = value * (rate / np.expm1(rate) - decay)
         if own in self.values:
             slopes[own] = np.eye(len(places))
             value = value + self[own] * slopes[own]
@@ -108,7 +109,7 @@ class Covariance:
         if part == "passing":
             lag = np.abs(time[:, None] - time)
             rho = np.copysign(max(abs(self.rho), 1e-6), self.rho)
-            value = np.exp(np.log(abs(rho)) * lag) / (1 - rho**2)
+            value = np.exp(np.maximum(np.log(abs(rho)) * lag, _FAINTEST)) / (1 - rho**2)
             if rho < 0:  # (-1)^lag, in a form that is a covariance at fractional lags too
                 value *= np.cos(np.pi * lag)
             if derivatives:

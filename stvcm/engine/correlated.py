@@ -44,6 +44,7 @@ from stvcm.linalg.rows import Rows
 
 _PROBES = 32
 _ROUGH = 5.0  # the same, before sd(s) is estimated
+_PILOT_BLOCKS = 60
 _MOST_ROUNDS = 50
 _SMALL_DRIFT = 20.0  # of the working model, in deviance, before the covariance is moved
 _EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its columns
@@ -227,16 +228,22 @@ class CorrelatedProblem:
             pilot = fit_reml(self.products, penalty, tolerance=10.0)
         R = self.moments(pilot, working)
 
+        # Every block's term is a likelihood of its own, so some of them are enough for a start.
+        problem, stride = self, len(self.map_blocks or self.blocks) // _PILOT_BLOCKS
+        if stride > 2 and len(self.sites.times) == 1 and not noisy:
+            problem = replace(self)
+            vars(problem).update(blocks=self.blocks[::stride], map_blocks=None)
+
         def evaluate(covariance: Covariance, before: object = None) -> _PilotPoint:
-            return _PilotPoint(self, covariance, working, R)
+            return _PilotPoint(problem, covariance, working, R)
 
         starts = parts.starting_points(self.names, self.sites, R[:, 0], variance, noisy)
         point = min(map(evaluate, starts), key=lambda point: point.criterion)
         if noisy:
             return FittedErrors(point.covariance), working
-        covariance = descend(evaluate, point, parts.bounds(self.names, self.sites), 30.0)[
-            0
-        ].covariance
+        covariance = descend(
+            evaluate, point, parts.bounds(self.names, self.sites), 30.0 if problem is self else 1.0
+        )[0].covariance
         return FittedErrors(covariance), working
 
     def _independent_pql(
