@@ -14,7 +14,7 @@ from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.tables import as_frame
 
 if TYPE_CHECKING:
-    from stvcm.access.streets import Streets
+    from stvcm.access.streets.graph import Streets
 
 # The other modules of this package load geopandas or numba, so they are imported on first use.
 
@@ -97,7 +97,8 @@ class Network:
         >>> stvcm.Network.from_tables(nodes, {"from": [1], "to": [2]}, length=None)
         <Network: 2 nodes, 1 streets>
         """
-        from stvcm.access import geometry, sources
+        from stvcm.access import geometry
+        from stvcm.access.streets import sources
 
         crs = geometry.planar_crs(crs, "the network")
         tables = as_frame(nodes, "nodes"), as_frame(edges, "edges")
@@ -133,7 +134,7 @@ class Network:
         >>> stvcm.Network.from_lines(lines)
         <Network: 4 nodes, 3 streets>
         """
-        from stvcm.access import sources
+        from stvcm.access.streets import sources
 
         frame = lines.to_frame("geometry") if isinstance(lines, pd.Series) else lines
         found = sources.read_lines(as_frame(frame, "lines"), length, oneway, tolerance)
@@ -159,7 +160,7 @@ class Network:
         >>> stvcm.Network.from_networkx(graph, length=None)
         <Network: 9 nodes, 12 streets>
         """
-        from stvcm.access import sources
+        from stvcm.access.streets import sources
 
         tables = sources.graph_tables(graph, length)
         return cls.from_tables(*tables, length=length, crs=graph.graph.get("crs"))
@@ -224,7 +225,7 @@ class Network:
         array([[6.]])
         """
         from stvcm.access.geometry import common_crs
-        from stvcm.access.routes import Routes
+        from stvcm.access.streets.routes import Routes
 
         check_count("k", k)
         starts, start_names, start_crs = _read_points(origins, "origins")

@@ -19,7 +19,7 @@ from stvcm.inputs.tables import as_frame
 from stvcm.runtime import Progress
 
 if TYPE_CHECKING:
-    from stvcm.access.terms import Study
+    from stvcm.access.study import Study
 
 
 def accessibility(
@@ -106,9 +106,9 @@ def accessibility(
     """
     from stvcm.access.communities import read_communities
     from stvcm.access.geometry import common_crs
-    from stvcm.access.routes import Routes
     from stvcm.access.sites import read_sites
-    from stvcm.access.terms import Rates, Study, Travel
+    from stvcm.access.streets.routes import Routes
+    from stvcm.access.study import Rates, Study, Travel
 
     _check_options(network, k, n_locations, beta)
     problems = Problems(missing, k)

@@ -13,8 +13,8 @@ from stvcm.access import rates
 from stvcm.access.communities import Communities
 from stvcm.access.geometry import boundary_segments, shapely
 from stvcm.access.problems import Problems
-from stvcm.access.routes import Routes
 from stvcm.access.sites import Sites
+from stvcm.access.streets.routes import Routes
 from stvcm.access.timeline import StudyTimes
 from stvcm.errors import DataError
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from stvcm.access.search import search_from_origins, search_from_sites
-from stvcm.access.streets import Arcs, Streets, arcs
+from stvcm.access.streets.graph import Arcs, Streets, arcs
+from stvcm.access.streets.search import search_from_origins, search_from_sites
 
 _TIMES_PER_SEARCH = 16  # bounds the labels that one node can hold
 

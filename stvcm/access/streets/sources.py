@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from stvcm.access import geometry
 from stvcm.access.geometry import shapely
-from stvcm.access.streets import Streets, runs
+from stvcm.access.streets.graph import Streets, runs
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import require_columns

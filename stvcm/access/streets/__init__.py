@@ -1,0 +1,1 @@
+"""Street maps: reading them, snapping points onto them and searching them."""
