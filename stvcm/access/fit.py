@@ -134,7 +134,7 @@ def accessibility(
     whole = [(None, np.ones(len(outlets.points), dtype=bool))]
     steps = whole + groups if estimated else groups or whole
     with Progress(len(steps) + 1, "Measuring access", progress) as bar:
-        routes = Routes(layers, study.locations, outlets.points, max_snap, off_street)
+        routes = Routes(layers, crs, study.locations, outlets.points, max_snap, off_street)
         travel, rates = Travel(study, routes, k), None
         if areas.population is not None:
             rates = Rates(study, areas.population, travel.usable_sites, bandwidth)
@@ -232,7 +232,8 @@ def _check_options(network: Any, k: int, n_locations: int, beta: Any) -> None:
     if network is not None and not isinstance(network, Network):
         raise TypeError(
             f"network= takes a stvcm.Network, not a {type(network).__name__}. Build one with "
-            "Network.from_tables, from_lines or from_networkx; join several with Network.average."
+            "Network.from_osm, from_tables, from_lines or from_networkx; join several with "
+            "Network.average."
         )
     if beta is not None and not (isinstance(beta, Real) and np.isfinite(float(beta))):
         raise ValueError(f"beta={beta!r} must be a number, or None to estimate it.")

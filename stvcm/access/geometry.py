@@ -21,11 +21,17 @@ shapely = require("shapely", "geo")
 _DEGREES = re.compile(r"(^|_)(lon|lng|long|longitude|lat|latitude)($|_)", re.IGNORECASE)
 _PROJECT = (
     "Distances need a planar system: project every input to the same one, as in "
-    "table.to_crs(table.estimate_utm_crs()), or osmnx.project_graph(graph) for a graph."
+    "table.to_crs(network.crs) or table.to_crs(table.estimate_utm_crs()); for a graph, "
+    "osmnx.project_graph(graph)."
 )
 # Steps by these irrational amounts cover the unit square more evenly than independent draws.
 _EVEN_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
 _MOST_CANDIDATES = 2**21
+
+
+def is_web_mercator(crs: Any) -> bool:
+    """Whether this is the projection of web maps, which is planar but not true to scale."""
+    return "Pseudo-Mercator" in crs.name
 
 
 def planar_crs(crs: Any, table: str) -> Any:
@@ -40,7 +46,7 @@ def planar_crs(crs: Any, table: str) -> Any:
         ) from error
     if crs.is_geographic:
         raise DataError(f"The CRS of {table}, {crs.name}, is geographic (in degrees). {_PROJECT}")
-    if "Pseudo-Mercator" in crs.name:
+    if is_web_mercator(crs):
         warn(
             f"The CRS of {table}, {crs.name}, stretches distances away from the equator, by "
             f"41% at latitude 45. {_PROJECT}"
@@ -66,7 +72,7 @@ def shape_column(frame: pd.DataFrame) -> str | None:
     return next((c for c in (active, "geometry", "wkt", "WKT") if c in frame.columns), None)
 
 
-def read_shapes(frame: pd.DataFrame, table: str) -> tuple[np.ndarray, Any]:
+def parse_shapes(frame: pd.DataFrame, table: str) -> tuple[np.ndarray, Any]:
     """The shapes in a geometry or well-known text column (None where blank), and their CRS."""
     name = shape_column(frame)
     if name is None:
@@ -84,7 +90,13 @@ def read_shapes(frame: pd.DataFrame, table: str) -> tuple[np.ndarray, Any]:
             f"rows {listing(frame.index[unread])}. Correct them; they may have been cut short."
         )
     shapes[shapely.is_empty(shapes)] = None
-    return shapely.force_2d(shapes), planar_crs(getattr(column.array, "crs", None), table)
+    return shapely.force_2d(shapes), getattr(column.array, "crs", None)
+
+
+def read_shapes(frame: pd.DataFrame, table: str) -> tuple[np.ndarray, Any]:
+    """As `parse_shapes`, but refused unless they are planar."""
+    shapes, crs = parse_shapes(frame, table)
+    return shapes, planar_crs(crs, table)
 
 
 def read_coordinates(frame: pd.DataFrame, coords: Sequence[str], table: str) -> np.ndarray:

@@ -29,8 +29,8 @@ def check_count(argument: str, value: object) -> None:
 class Network:
     """Streets to measure travel on, in planar coordinates.
 
-    Build one with `from_tables`, `from_lines` or `from_networkx`, and combine several with
-    `average`. `crs` is the coordinate reference system, or None if the input stated none.
+    Build one with `from_osm`, `from_tables`, `from_lines` or `from_networkx`, and combine several
+    with `average`. `crs` is the coordinate reference system, or None if the input stated none.
 
     Examples
     --------
@@ -44,6 +44,7 @@ class Network:
 
     _layers: tuple[Streets, ...]
     crs: Any = None
+    _left_out: str = ""
 
     @classmethod
     def _checked(cls, streets: Streets, found: Any, stated: Any) -> Network:
@@ -59,6 +60,44 @@ class Network:
         return cls((streets,), common_crs({"the streets": found, "the network": stated}))
 
     @classmethod
+    def from_osm(cls, path_or_lines: Any, *, crs: Any = None) -> Network:
+        """Build the network that a car can travel from OpenStreetMap data. Nothing is downloaded.
+
+        Public roads are kept, with their one-way tags; motorways and roundabouts are one-way
+        unless tagged otherwise. Ways join wherever they share a node. Only the main part is kept,
+        in which every street can be reached from every other. Printing the network says how much
+        was left out.
+
+        Parameters
+        ----------
+        path_or_lines : path or table
+            A ``.osm`` or ``.osm.pbf`` file, or ``geopandas.read_file(path, layer="lines")``.
+        crs : optional
+            The planar system to project to, whose unit the lengths take. By default projected
+            lines keep their own, and others go to the local UTM zone, in metres.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> lines = {
+        ...     "highway": ["primary", "residential", "footway"],
+        ...     "other_tags": ['"oneway"=>"yes"', None, None],
+        ...     "wkt": [
+        ...         "LINESTRING (9 48, 9.01 48)",
+        ...         "LINESTRING (9.01 48, 9 48.01, 9 48)",
+        ...         "LINESTRING (9 48, 8.99 48)",
+        ...     ],
+        ... }
+        >>> stvcm.Network.from_osm(lines)
+        <Network: 2 nodes, 2 streets (1 one-way), WGS 84 / UTM zone 32N;
+         left out 1 lines not for cars, and 0 streets (0.0% of the length) outside the main part>
+        """
+        from stvcm.access.streets.osm import read_osm
+
+        streets, crs, left_out = read_osm(path_or_lines, crs)
+        return cls((streets,), crs, left_out)
+
+    @classmethod
     def from_tables(
         cls,
         nodes: Any,
@@ -68,7 +107,7 @@ class Network:
         coords: Sequence[str] = ("x", "y"),
         ends: Sequence[str] = ("from", "to"),
         length: str | None = "length",
-        oneway: str | None = None,
+        oneway: str | bool | None = None,
         crs: Any = None,
     ) -> Network:
         """Build a network from a table of nodes and a table of edges.
@@ -77,6 +116,7 @@ class Network:
         ----------
         nodes, edges : table
             An edge is straight unless the table has a geometry or a ``wkt`` column.
+            The two tables of ``osmnx.graph_to_gdfs`` need no keywords.
         node, coords : str, pair of str
             The nodes' columns of labels and of coordinates. A geometry replaces `coords`.
         ends : pair of str
@@ -84,9 +124,11 @@ class Network:
         length : str or None
             The edges' column of lengths, or of travel times. None measures the edges as drawn.
             The default also finds a name with a unit, such as ``length_m``.
-        oneway : str, optional
+        oneway : str or bool, optional
             The column that marks edges open only from their first end to their second;
-            by default ``"oneway"``, if there is one. Other edges are two-way.
+            by default ``"oneway"``, if there is one. Other edges are two-way, but in a table
+            that lists its streets once in each direction, each row keeps its own length.
+            True makes every edge one-way, and False every edge two-way.
         crs : optional
             The tables' coordinate reference system, so that other inputs can be checked.
 
@@ -95,7 +137,7 @@ class Network:
         >>> import stvcm
         >>> nodes = {"node": [1, 2], "x": [0, 3], "y": [0, 4]}
         >>> stvcm.Network.from_tables(nodes, {"from": [1], "to": [2]}, length=None)
-        <Network: 2 nodes, 1 streets>
+        <Network: 2 nodes, 1 streets (0 one-way)>
         """
         from stvcm.access import geometry
         from stvcm.access.streets import sources
@@ -110,7 +152,7 @@ class Network:
         lines: Any,
         *,
         length: str | None = None,
-        oneway: str | None = None,
+        oneway: str | bool | None = None,
         tolerance: float = 0.0,
     ) -> Network:
         """Build a network from lines, which join wherever they share a vertex.
@@ -122,8 +164,9 @@ class Network:
         lines : GeoDataFrame, GeoSeries, or table with a ``wkt`` column
         length : str, optional
             A column of lengths or travel times. By default the lines are measured.
-        oneway : str, optional
-            As in `from_tables`; a one-way street runs in the direction it is drawn.
+        oneway : str or bool, optional
+            As in `from_tables`; a one-way street runs in the direction it is drawn. By default,
+            OpenStreetMap's tags in a column ``other_tags`` are read as `from_osm` reads them.
         tolerance : float
             Vertices this close together count as one.
 
@@ -132,7 +175,7 @@ class Network:
         >>> import stvcm
         >>> lines = {"wkt": ["LINESTRING (0 0, 1 0, 2 0)", "LINESTRING (1 0, 1 5)"]}
         >>> stvcm.Network.from_lines(lines)
-        <Network: 4 nodes, 3 streets>
+        <Network: 4 nodes, 3 streets (0 one-way)>
         """
         from stvcm.access.streets import sources
 
@@ -158,12 +201,13 @@ class Network:
         >>> graph = networkx.grid_2d_graph(3, 3)
         >>> networkx.set_node_attributes(graph, {node: node for node in graph}, "pos")
         >>> stvcm.Network.from_networkx(graph, length=None)
-        <Network: 9 nodes, 12 streets>
+        <Network: 9 nodes, 12 streets (0 one-way)>
         """
         from stvcm.access.streets import sources
 
         tables = sources.graph_tables(graph, length)
-        return cls.from_tables(*tables, length=length, crs=graph.graph.get("crs"))
+        crs = graph.graph.get("crs")
+        return cls.from_tables(*tables, length=length, oneway=graph.is_directed(), crs=crs)
 
     @classmethod
     def average(cls, networks: Sequence[Network]) -> Network:
@@ -180,6 +224,7 @@ class Network:
         array([[6.]])
         """
         from stvcm.access.geometry import common_crs
+        from stvcm.access.streets.units import check_one_unit
 
         listed = list(networks) if isinstance(networks, list | tuple) else []
         if not listed or not all(isinstance(network, Network) for network in listed):
@@ -187,7 +232,9 @@ class Network:
         if len({len(network._layers) for network in listed}) > 1:
             raise ValueError("One of these networks is an average: list its own networks instead.")
         crs = common_crs({f"network {i + 1}": network.crs for i, network in enumerate(listed)})
-        return cls(tuple(layer for network in listed for layer in network._layers), crs)
+        layers = tuple(layer for network in listed for layer in network._layers)
+        check_one_unit(layers, crs)
+        return cls(layers, crs)
 
     def nearest(
         self,
@@ -206,11 +253,11 @@ class Network:
             Each point moves to the nearest point on a street.
         k : int
         max_snap : float, optional
-            A point further than this from every street is an error. The default is the 99th
-            percentile of the streets' lengths as drawn.
+            A point further than this from every street is an error. It is in the unit of the
+            coordinates, and by default the 99th percentile of the streets' lengths as drawn.
         off_street : bool
             Whether to add the straight distances between the two points and their streets.
-            The network's lengths must then be in the units of its coordinates.
+            They are converted to the unit of the network's lengths; travel times are refused.
 
         Returns
         -------
@@ -230,11 +277,11 @@ class Network:
         check_count("k", k)
         starts, start_names, start_crs = _read_points(origins, "origins")
         stops, stop_names, stop_crs = _read_points(sites, "sites")
-        common_crs({"the network": self.crs, "origins": start_crs, "sites": stop_crs})
+        crs = common_crs({"the network": self.crs, "origins": start_crs, "sites": stop_crs})
         if len(stops) < k:
             raise DataError(f"k={k} asks for more than the {len(stops)} sites given. Lower k.")
 
-        routes = Routes(self._layers, starts, stops, max_snap, off_street)
+        routes = Routes(self._layers, crs, starts, stops, max_snap, off_street)
         if routes.too_far.any():
             far_starts, far_stops = np.split(routes.too_far, [len(starts)])
             far = {"origins": start_names[far_starts], "sites": stop_names[far_stops]}
@@ -253,9 +300,14 @@ class Network:
         return distances
 
     def __repr__(self) -> str:
-        sizes = "; ".join(f"{s.n_nodes:,} nodes, {len(s.ends):,} streets" for s in self._layers)
+        sizes = "; ".join(
+            f"{s.n_nodes:,} nodes, {len(s.ends):,} streets ({s.n_oneway:,} one-way)"
+            for s in self._layers
+        )
         kind = "Network" if len(self._layers) == 1 else f"Network, mean of {len(self._layers)}"
-        return f"<{kind}: {sizes}{'' if self.crs is None else ', ' + self.crs.name}>"
+        system = "" if self.crs is None else f", {self.crs.name}"
+        left_out = self._left_out and f";\n {self._left_out}"
+        return f"<{kind}: {sizes}{system}{left_out}>"
 
 
 def _read_points(points: Any, table: str) -> tuple[np.ndarray, pd.Index, Any]:

@@ -30,29 +30,27 @@ def _distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order, new
 
 
-@dataclass(frozen=True, eq=False)
-class Streets:
-    """Streets between numbered nodes, each drawn from its first end to its second."""
+def drawn_lengths(vertices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The length on the map of each run of vertices."""
+    steps = np.append(np.hypot(*np.diff(vertices, axis=0).T), 0.0)
+    steps[sizes.cumsum() - 1] = 0.0  # the jumps from one street to the next
+    return np.add.reduceat(steps, sizes.cumsum() - sizes)
 
-    ends: np.ndarray  # (streets, 2) node numbers
-    lengths: np.ndarray  # (streets, 2) forwards and backwards; infinite against a one-way street
-    vertices: np.ndarray  # (vertices, 2) of all the streets in turn
-    sizes: np.ndarray  # (streets,) how many vertices each has
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """A table's edges, turned so that those along one line are drawn alike."""
+
+    ends: np.ndarray  # (edges, 2) node numbers
+    vertices: np.ndarray  # (vertices, 2) of all the edges in turn
+    sizes: np.ndarray  # (edges,) how many vertices each has
+    turned: np.ndarray  # (edges,) whether it now runs against the table's direction
+    line: np.ndarray  # (edges,) a number shared by the edges along one line
 
     @classmethod
-    def build(
-        cls,
-        nodes: np.ndarray,
-        ends: np.ndarray,
-        lengths: np.ndarray,
-        vertices: np.ndarray,
-        sizes: np.ndarray,
-    ) -> Streets:
-        """Merge edges that follow one line, keeping the shortest length in each direction.
-
-        A graph often gives a two-way street as two one-way edges. Unmerged, a point would snap
-        to one of them and could leave in one direction only.
-        """
+    def align(
+        cls, nodes: np.ndarray, ends: np.ndarray, vertices: np.ndarray, sizes: np.ndarray
+    ) -> Edges:
         # Numbering the nodes by position makes ties in snapping independent of row order.
         used = np.flatnonzero(np.bincount(ends.ravel()))
         number = np.empty(len(nodes), dtype=int)
@@ -61,17 +59,69 @@ class Streets:
 
         dx, dy = (vertices[starts + 1] - vertices[starts + sizes - 2]).T
         loop_turned = (ends[:, 0] == ends[:, 1]) & (np.where(dx == 0, dy, dx) > 0)
-        turn = (ends[:, 0] > ends[:, 1]) | loop_turned
-        ends, lengths = np.sort(ends), np.where(turn[:, None], lengths[:, ::-1], lengths)
-        vertices = vertices[runs(starts, sizes, turn)]
+        turned = (ends[:, 0] > ends[:, 1]) | loop_turned
+        ends, vertices = np.sort(ends), vertices[runs(starts, sizes, turned)]
 
         order, new = _distinct(*ends.T, sizes, *np.add.reduceat(vertices, starts).T)
-        kept, shortest = order[new], np.minimum.reduceat(lengths[order], np.flatnonzero(new))
-        return cls(ends[kept], shortest, vertices[runs(starts[kept], sizes[kept])], sizes[kept])
+        line = np.empty(len(ends), dtype=int)
+        line[order] = new.cumsum() - 1
+        return cls(ends, vertices, sizes, turned, line)
+
+    def paired(self, among: np.ndarray) -> np.ndarray:
+        """Which of these edges lie on a line that they list equally often in each direction."""
+        surplus = np.bincount(self.line, among * np.where(self.turned, -1, 1))
+        return among & (surplus[self.line] == 0)
+
+    def merge(self, length: np.ndarray, direction: np.ndarray, timed: bool) -> Streets:
+        """One street for each line, with the shortest length in each direction.
+
+        A graph often gives a two-way street as two one-way edges. Unmerged, a point would snap
+        to one of them and could leave in one direction only.
+        """
+        direction = np.where(self.turned, -direction, direction)
+        allowed = np.column_stack([direction >= 0, direction <= 0])
+        order, new = _distinct(self.line)
+        lengths = np.where(allowed, length[:, None], np.inf)[order]
+        shortest, kept = np.minimum.reduceat(lengths, np.flatnonzero(new)), order[new]
+        return Streets(self.ends[kept], shortest, *_take(self.vertices, self.sizes, kept), timed)
+
+
+def _take(
+    vertices: np.ndarray, sizes: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and sizes of some of the runs."""
+    return vertices[runs((sizes.cumsum() - sizes)[rows], sizes[rows])], sizes[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Streets:
+    """Streets between numbered nodes, each drawn from its first end to its second."""
+
+    ends: np.ndarray  # (streets, 2) node numbers
+    lengths: np.ndarray  # (streets, 2) forwards and backwards; infinite against a one-way street
+    vertices: np.ndarray  # (vertices, 2) of all the streets in turn
+    sizes: np.ndarray  # (streets,) how many vertices each has
+    timed: bool  # whether the lengths' column is named as a travel time
 
     @property
     def n_nodes(self) -> int:
         return int(self.ends.max()) + 1
+
+    @property
+    def n_oneway(self) -> int:
+        return int(np.isinf(self.lengths).any(axis=1).sum())
+
+    @cached_property
+    def drawn(self) -> np.ndarray:
+        """Each street's length on the map."""
+        return drawn_lengths(self.vertices, self.sizes)
+
+    @cached_property
+    def stretch(self) -> float:
+        """The median of the streets' given lengths over their lengths on the map."""
+        seen = self.drawn > 0
+        ratios = self.lengths[seen].min(axis=1) / self.drawn[seen]
+        return float(np.median(ratios)) if seen.any() else 1.0
 
     @cached_property
     def _tree(self) -> Any:
@@ -81,12 +131,27 @@ class Streets:
     @cached_property
     def usual_snap_limit(self) -> float:
         """The length of a long street, in map units: points within a block are nearer."""
-        return float(np.quantile(shapely.length(self._tree.geometries), 0.99, method="higher"))
+        return float(np.quantile(self.drawn, 0.99, method="higher"))
 
     def pieces(self) -> np.ndarray:
         """How many nodes each connected piece has, whatever the streets' directions."""
         links = sparse.coo_matrix((np.ones(len(self.ends)), self.ends.T), (self.n_nodes,) * 2)
         return np.bincount(connected_components(links, directed=False)[1])
+
+    def main_part(self) -> np.ndarray:
+        """Which streets form the longest part in which every node can reach every other."""
+        ahead, back = np.isfinite(self.lengths).T
+        pairs = np.vstack([self.ends[ahead], self.ends[back, ::-1]])
+        links = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (self.n_nodes,) * 2)
+        first, second = connected_components(links, connection="strong")[1][self.ends.T]
+        within = first == second
+        return within & (first == np.bincount(first, self.drawn * within).argmax())
+
+    def select(self, chosen: np.ndarray) -> Streets:
+        """The map of some of the streets."""
+        ends = np.unique(self.ends[chosen], return_inverse=True)[1].reshape(-1, 2)
+        shapes = _take(self.vertices, self.sizes, chosen)
+        return Streets(ends, self.lengths[chosen], *shapes, self.timed)
 
     def snap(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each point's nearest street, the share of the way along it, and the gap to it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from stvcm.access.streets.graph import Arcs, Streets, arcs
 from stvcm.access.streets.search import search_from_origins, search_from_sites
+from stvcm.access.streets.units import off_street_scale
 
 _TIMES_PER_SEARCH = 16  # bounds the labels that one node can hold
 
@@ -35,6 +36,7 @@ class Routes:
     def __init__(
         self,
         layers: Sequence[Streets],
+        crs: Any,
         origins: np.ndarray,
         sites: np.ndarray,
         max_snap: float | None,
@@ -51,7 +53,8 @@ class Routes:
             street, share, gap = streets.snap(points)
             self.gaps = np.maximum(self.gaps, gap)
             self.too_far |= gap > limit + 1e-12 * np.abs(points).max(axis=1)
-            graph, node = streets.cut(street, share, gap * bool(off_street))
+            leads = gap * (off_street_scale(streets, crs) if off_street else 0.0)
+            graph, node = streets.cut(street, share, leads)
             forward = arcs(graph) if len(layers) > 1 else None
             self._graphs.append(_Graph(arcs(graph.T), forward, *np.split(node, [len(origins)])))
 

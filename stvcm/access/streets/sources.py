@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,37 +14,39 @@ from scipy.spatial import KDTree
 
 from stvcm.access import geometry
 from stvcm.access.geometry import shapely
-from stvcm.access.streets.graph import Streets, runs
+from stvcm.access.streets import tags
+from stvcm.access.streets.graph import Edges, Streets, drawn_lengths, runs
 from stvcm.errors import DataError, listing, warn
-from stvcm.inputs.columns import numeric
+from stvcm.inputs.columns import is_missing, numeric
 from stvcm.inputs.tables import require_columns
 
-_DIRECTIONS = {
-    **dict.fromkeys(["true", "yes", "1", "1.0"], 1),
-    **dict.fromkeys(["false", "no", "0", "0.0", ""], 0),
-    **dict.fromkeys(["-1", "-1.0"], -1),
-}
+_TIME = re.compile(r"time|duration|second|minute|hour|(^|_)(secs?|mins?)$", re.IGNORECASE)
 
 
-def _directions(frame: pd.DataFrame, oneway: str | None, table: str) -> np.ndarray:
-    """For each row 1 (one-way as drawn), -1 (one-way against the drawing) or 0 (two-way)."""
-    if oneway is None and "oneway" not in frame.columns:
-        return np.zeros(len(frame), dtype=int)
-    name = "oneway" if oneway is None else oneway
-    require_columns(frame, [name], role="oneway=", table=table)
-    codes, marks = pd.factorize(frame[name].astype(object).where(frame[name].notna(), "").map(str))
-    words = [mark.strip().lower() for mark in marks]
-    if unknown := [word for word in words if word not in _DIRECTIONS]:
-        raise DataError(
-            f"Column {name!r} of {table} holds {listing(unknown)}. Mark one-way streets with "
-            "True, 'yes' or 1 (-1 if against the direction drawn), and the rest with False, "
-            "'no', 0 or nothing."
-        )
-    return np.array([_DIRECTIONS[word] for word in words])[codes]
+def _merge(
+    edges: Edges,
+    given: np.ndarray,
+    marks: np.ndarray | None,
+    length: str | None,
+    oneway: str | bool | None,
+) -> Streets:
+    """The streets, from each edge's length and its marked direction, if any.
 
-
-def _both_ways(length: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    return np.where(np.column_stack([direction >= 0, direction <= 0]), length[:, None], np.inf)
+    OSMnx lists a two-way street once in each direction, with that direction's cost, and marks
+    neither row as one-way. Where most two-way rows come in such pairs, each serves one direction.
+    """
+    direction = np.zeros(len(given), dtype=int) if marks is None else marks
+    two_way = direction == 0
+    paired = edges.paired(two_way)
+    if oneway is not False and paired.sum() > two_way.sum() / 2:
+        direction = np.where(paired, 1, direction)
+        if marks is None and not paired.all():
+            warn(
+                f"Most streets are listed once in each direction, but {np.sum(~paired):,} are "
+                "not, and count as two-way. Pass oneway=True if every row runs one way, or "
+                "oneway=False if none does."
+            )
+    return edges.merge(given, direction, timed=bool(_TIME.search(str(length))))
 
 
 def _given_lengths(frame: pd.DataFrame, name: str, table: str) -> np.ndarray:
@@ -60,12 +63,6 @@ def _given_lengths(frame: pd.DataFrame, name: str, table: str) -> np.ndarray:
             "streets from their coordinates."
         )
     return length
-
-
-def _drawn_lengths(vertices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    steps = np.append(np.hypot(*np.diff(vertices, axis=0).T), 0.0)
-    steps[sizes.cumsum() - 1] = 0.0  # the jumps from one street to the next
-    return np.add.reduceat(steps, sizes.cumsum() - sizes)
 
 
 def _check_not_degrees(nodes: np.ndarray, length: np.ndarray, drawn: np.ndarray) -> None:
@@ -119,7 +116,7 @@ def _draw_edges(
         np.linalg.norm(vertices[tips] - pair, axis=2).sum(axis=1)
         for pair in (corners, corners[:, ::-1])
     )
-    drawn = _drawn_lengths(vertices, sizes)
+    drawn = drawn_lengths(vertices, sizes)
     if (adrift := np.minimum(ahead, back) > np.maximum(drawn, np.median(drawn))).any():
         raise DataError(
             f"The lines in rows {listing(rows[adrift])} of edges do not end at their nodes. "
@@ -137,11 +134,15 @@ def read_tables(
     coords: Sequence[str],
     ends: Sequence[str],
     length: str | None,
-    oneway: str | None,
+    oneway: str | bool | None,
 ) -> tuple[Streets, Any]:
     """The streets in a table of nodes and one of edges, and their CRS."""
     if isinstance(ends, str) or len(ends) != 2:
         raise ValueError(f"ends={ends!r} must name two columns, as in ends=('from', 'to').")
+    if nodes.index.name == "osmid" and edges.index.names == ["u", "v", "key"]:  # from OSMnx
+        nodes, edges = nodes.assign(osmid=nodes.index), edges.assign(**edges.index.to_frame())
+        node = node if node in nodes.columns else "osmid"
+        ends = ends if set(ends) <= set(edges.columns) else ("u", "v")
     require_columns(nodes, [node], role="node=", table="nodes")
     require_columns(edges, list(ends), role="ends=", table="edges")
     labels = pd.Index(nodes[node])
@@ -156,12 +157,12 @@ def read_tables(
         lines, edge_crs = geometry.read_shapes(edges, "edges")
         crs = geometry.common_crs({"nodes": crs, "edges": edge_crs})
         vertices, sizes = _draw_edges(points[numbers], lines, edges.index)
-    drawn = _drawn_lengths(vertices, sizes)
+    drawn = drawn_lengths(vertices, sizes)
     given = drawn if length is None else _given_lengths(edges, length, "edges")
     if crs is None:
         _check_not_degrees(points, given, drawn)
-    lengths = _both_ways(given, _directions(edges, oneway, "edges"))
-    return Streets.build(points, numbers, lengths, vertices, sizes), crs
+    marks = tags.directions(edges, oneway, "edges")
+    return _merge(Edges.align(points, numbers, vertices, sizes), given, marks, length, oneway), crs
 
 
 def _meeting_points(vertices: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -176,12 +177,17 @@ def _meeting_points(vertices: np.ndarray, tolerance: float) -> tuple[np.ndarray,
 
 
 def read_lines(
-    frame: pd.DataFrame, length: str | None, oneway: str | None, tolerance: float
+    frame: pd.DataFrame, length: str | None, oneway: str | bool | None, tolerance: float
 ) -> tuple[Streets, Any]:
     """The streets in a table of lines, cut wherever they share a vertex, and their CRS."""
     if not 0 <= tolerance < np.inf:
         raise ValueError(f"tolerance={tolerance!r} must be a distance of zero or more.")
     shapes, crs = geometry.read_shapes(frame, "lines")
+    if tags.has_packed_tags(frame) and "highway" in frame and is_missing(frame["highway"]).any():
+        warn(
+            "Some of these OpenStreetMap lines have no highway tag, as rivers and railways do "
+            "not, yet they count as streets. Remove them, or use Network.from_osm."
+        )
     kinds = shapely.GeometryType
     allowed = [kinds.LINESTRING, kinds.LINEARRING, kinds.MULTILINESTRING]
     if (bad := ~np.isin(shapely.get_type_id(shapes), allowed)).any():
@@ -202,16 +208,16 @@ def read_lines(
     sizes, row = last - first + 1, row[part[first]]
     vertices = nodes[place[runs(first, sizes)]]
 
-    given = drawn = _drawn_lengths(vertices, sizes)
+    given = drawn = drawn_lengths(vertices, sizes)
     if length is not None:  # a line's length is shared among its pieces
         whole = np.bincount(row, drawn)[row]
         share = np.divide(drawn, whole, out=np.zeros_like(drawn), where=whole > 0)
         given = _given_lengths(frame, length, "lines")[row] * share
     if crs is None:
         _check_not_degrees(nodes, given, drawn)
-    lengths = _both_ways(given, _directions(frame, oneway, "lines")[row])
-    ends = np.column_stack([place[first], place[last]])
-    return Streets.build(nodes, ends, lengths, vertices, sizes), crs
+    marks = tags.directions(frame, oneway, "lines")
+    edges = Edges.align(nodes, np.column_stack([place[first], place[last]]), vertices, sizes)
+    return _merge(edges, given, None if marks is None else marks[row], length, oneway), crs
 
 
 def graph_tables(graph: Any, length: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -243,7 +249,6 @@ def graph_tables(graph: Any, length: str | None) -> tuple[pd.DataFrame, pd.DataF
             "from": [number[name] for name in tails],
             "to": [number[name] for name in heads],
             "geometry": [data.get("geometry") for data in attributes],
-            "oneway": graph.is_directed(),
         },
         index=pd.Index(list(zip(tails, heads, strict=True)), tupleize_cols=False),
     )
