@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stvcm.access.exponent import choose_exponent
 from stvcm.access.network import Network, check_count
 from stvcm.access.problems import Problems
-from stvcm.access.rates import distance_exponent
 from stvcm.access.result import Accessibility
 from stvcm.access.timeline import TIME_NAMES, StudyTimes, find_column
 from stvcm.errors import DataError, warn
@@ -37,7 +37,7 @@ def accessibility(
     coords: Sequence[str] = ("x", "y"),
     k: int = 3,
     n_locations: int = 20,
-    beta: float | None = None,
+    beta: float | str | None = None,
     bandwidth: float | tuple[float, float] | None = None,
     max_snap: float | None = None,
     off_street: bool = False,
@@ -77,8 +77,10 @@ def accessibility(
         The planar coordinates of a table that has no shapes.
     k, n_locations : int
         The sites to average over (the paper's Q), and the locations in each polygon (its B).
-    beta : float, optional
-        The distance exponent. The default is the robust slope of log W on -log C.
+    beta : float or "estimate", optional
+        The distance exponent. The default is the robust slope of log W on -log C if that is
+        clearly positive, and otherwise 1, with a warning. "estimate" takes the slope whatever
+        its sign, as the paper does.
     bandwidth : float or pair, optional
         The Gaussian kernel's SD, or one for the population and one for the sites. The default
         is Scott's rule for the number of open sites.
@@ -108,9 +110,10 @@ def accessibility(
     from stvcm.access.geometry import common_crs
     from stvcm.access.sites import read_sites
     from stvcm.access.streets.routes import Routes
+    from stvcm.access.streets.units import unit_name
     from stvcm.access.study import Rates, Study, Travel
 
-    _check_options(network, k, n_locations, beta)
+    _check_options(network, k, n_locations, beta, population)
     problems = Problems(missing, k)
     area_table, site_table = _as_table(communities, "communities"), _as_table(sites, "sites")
     timeline, area_time, dating = _read_times(area_table, site_table, times, time, opened, closed)
@@ -129,10 +132,10 @@ def accessibility(
     _check_overlap(study.locations, outlets.points)
 
     # Providers share the bandwidth and beta of the whole service, so that they can be compared.
-    estimated = beta is None and population is not None
+    estimating = not isinstance(beta, Real) and population is not None
     groups = [(name, outlets.provider == i) for i, name in enumerate(outlets.providers)]
     whole = [(None, np.ones(len(outlets.points), dtype=bool))]
-    steps = whole + groups if estimated else groups or whole
+    steps = whole + groups if estimating else groups or whole
     with Progress(len(steps) + 1, "Measuring access", progress) as bar:
         routes = Routes(layers, crs, study.locations, outlets.points, max_snap, off_street)
         travel, rates = Travel(study, routes, k), None
@@ -142,7 +145,8 @@ def accessibility(
             problems.add("no residents", community=areas.labels[area], t=timeline.labels[when])
         bar.update()
 
-        exponent, costs, services, means = 1.0 if beta is None else float(beta), [], [], []
+        exponent, estimated = float(beta) if isinstance(beta, Real) else 1.0, False
+        costs, services, means, notes = [], [], [], []
         for name, chosen in steps:
             is_open = outlets.is_open & (chosen & travel.usable_sites)[:, None]
             cost, weight = travel.costs(is_open), np.ones(1)
@@ -152,8 +156,13 @@ def accessibility(
                     weight = rates.population / service
             if name is not None or not groups:
                 travel.explain(cost, is_open, name)
-            if name is None and estimated:
-                exponent = _estimate_beta(cost, weight, problems)
+            if name is None and estimating:
+                try:
+                    exponent, estimated, note = choose_exponent(cost, weight, study.locations, beta)
+                except DataError:
+                    problems.report()  # these say why the costs are missing
+                    raise
+                notes.append(note)
             if name is not None or not groups:
                 costs.append(cost)
                 means.append(_community_means(study, cost, weight, exponent, name))
@@ -171,6 +180,8 @@ def accessibility(
         "Nearest sites (k)": k,
         "Distance": distance,
     }
+    units = {"Unit of travel": unit_name(layers, crs), "Unit of the map": unit_name((), crs)}
+    settings |= {name: unit for name, unit in units.items() if unit}
     if layers:
         settings["Largest snap"] = float(routes.gaps[~routes.too_far].max())
     return Accessibility(
@@ -191,7 +202,7 @@ def accessibility(
         _population_rate=None if rates is None else rates.population,
         _service_rate=None if rates is None else np.array(services),
         _settings=settings,
-        _notes=problems.report(),
+        _notes=(*notes, *problems.report()),
         _problems=problems.table(),
     )
 
@@ -209,24 +220,15 @@ def _community_means(
     means[np.isinf(means)] = np.nan
     if study.communities.population is not None:
         means[1, study.communities.population == 0] = np.nan
+    if beta > 0:
+        # A centroid can miss its site by a rounding error, whose logarithm is a silent outlier.
+        tiny = 1e-6 * np.median(cost[cost > 0]) if (cost > 0).any() else 0.0
+        zero = (means[0] <= tiny) & ~np.isnan(means[1])
+        study.flag("zero access", zero[study.owner] & known, provider)
     return means
 
 
-def _estimate_beta(cost: np.ndarray, weight: np.ndarray, problems: Problems) -> float:
-    try:
-        beta = distance_exponent(cost, weight)
-    except DataError:
-        problems.report()  # these say why the costs are missing
-        raise
-    if beta <= 0:
-        warn(
-            f"The estimate of beta is {beta:.3g}: places far from a site do not have fewer people "
-            "per site, so longer travel does not count as worse access. Give beta, as in beta=1."
-        )
-    return beta
-
-
-def _check_options(network: Any, k: int, n_locations: int, beta: Any) -> None:
+def _check_options(network: Any, k: int, n_locations: int, beta: Any, population: Any) -> None:
     check_count("k", k)
     check_count("n_locations", n_locations)
     if network is not None and not isinstance(network, Network):
@@ -235,8 +237,11 @@ def _check_options(network: Any, k: int, n_locations: int, beta: Any) -> None:
             "Network.from_osm, from_tables, from_lines or from_networkx; join several with "
             "Network.average."
         )
-    if beta is not None and not (isinstance(beta, Real) and np.isfinite(float(beta))):
-        raise ValueError(f"beta={beta!r} must be a number, or None to estimate it.")
+    if isinstance(beta, str) and beta == "estimate":
+        if population is None:
+            raise ValueError("beta='estimate' needs a population. Give one, or a number for beta.")
+    elif beta is not None and not (isinstance(beta, Real) and np.isfinite(float(beta))):
+        raise ValueError(f"beta={beta!r} must be a number, 'estimate' or None.")
 
 
 def _as_table(data: Any, name: str) -> pd.DataFrame:

@@ -62,13 +62,18 @@ _WORDING = {
         "Sites labelled {site} lie outside every community.",
         "Residents travel to them, but they do not count in the service rate.",
     ),
+    "zero access": (
+        "Communities {community} have an access of zero, to rounding, since their k={k} nearest "
+        "sites stand at their own point.",
+        "It has no logarithm: give the communities' outlines in place of points, or raise k.",
+    ),
     "sparse sites": (
         "Communities {community} have locations over 4 bandwidths from every open site.",
         "Their access rests on the far tail of the kernel and is huge: widen the bandwidth.",
     ),
 }
 # These lose no input and no result, so missing="raise" lets them pass.
-_CAUTIONS = {"site outside region", "sparse sites"}
+_CAUTIONS = {"site outside region", "zero access", "sparse sites"}
 
 
 class Problems:

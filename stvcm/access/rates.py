@@ -1,4 +1,4 @@
-"""Diggle's edge-corrected kernel estimate of a rate, and the distance exponent.
+"""Diggle's edge-corrected kernel estimate of a rate.
 
 The rate at u is the sum of the kernels of the points, divided by the share of the kernel
 about u that falls inside the region. The kernel is Gaussian, with the bandwidth as its SD.
@@ -10,8 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.special import ndtr
-
-from stvcm.errors import DataError, warn
 
 Profile = Callable[[np.ndarray, float], np.ndarray]
 
@@ -92,25 +90,3 @@ def share_inside(at: np.ndarray, boundary: np.ndarray, sd: float) -> np.ndarray:
 def scott_bandwidth(points: np.ndarray, count: float) -> float:
     """Scott's rule in the plane for `count` events, spread as the points are."""
     return float(np.sqrt(points.var(axis=0).mean()) * count ** (-1 / 6))
-
-
-def distance_exponent(cost: np.ndarray, weight: np.ndarray) -> float:
-    """The slope of log(weight) on -log(cost), by Huber's robust regression."""
-    from statsmodels.robust.robust_linear_model import RLM
-
-    usable = np.isfinite(cost) & np.isfinite(weight) & (cost > 0) & (weight > 0)
-    x, y = -np.log(cost[usable]), np.log(weight[usable])
-    if len(x) < 3 or np.ptp(x) < 1e-9:
-        raise DataError(
-            "beta cannot be estimated: that takes three or more locations with travel costs "
-            "that are positive and not all equal. Give it, as in beta=1."
-        )
-    design = np.column_stack([np.ones(len(x)), x - x.mean()])
-    line = np.linalg.lstsq(design, y, rcond=None)[0]
-    if np.median(np.abs(y - design @ line)) < 1e-12:  # a perfect fit leaves RLM no scale
-        return float(line[1])
-    most = 200
-    fit = RLM(y, design).fit(conv="coefs", tol=1e-8, maxiter=most)
-    if fit.fit_history["iteration"] >= most:
-        warn("The robust regression for beta did not converge. Give it, as in beta=1.")
-    return float(fit.params[1])

@@ -8,20 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stvcm.access.timeline import StudyTimes
-from stvcm.errors import check_choice, listing, suggestion
-from stvcm.inputs.columns import as_series
-from stvcm.plotting.figures import panels, plain
-from stvcm.plotting.maps import draw_areas, draw_map
-from stvcm.report.summary import Facts, Notes, Summary, Table
+from stvcm.access import plots, report
+from stvcm.report.summary import Summary
 from stvcm.runtime import require
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_LABELS = {"travel_cost": "travel cost", "access": "access (high is worse)"}
-_MEASURES = tuple(_LABELS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +77,7 @@ class Accessibility(Saveable):
         outside), provider if asked for, travel_cost, access and the communities' other columns.
         """
         table = self._long(np.arange(len(self._communities)), self._centres)
-        for i, name in enumerate(_MEASURES):
+        for i, name in enumerate(("travel_cost", "access")):
             table[name] = self._means[:, i].flatten()
         covariates = self._covariates.iloc[np.arange(len(table)) % len(self._covariates)]
         return pd.concat([table, covariates.reset_index(drop=True)], axis=1)
@@ -114,26 +107,7 @@ class Accessibility(Saveable):
 
     def summary(self) -> Summary:
         """The settings, the median measures at each time, and any problems."""
-        facts: dict[str, Any] = {
-            "Communities": len(self._communities),
-            "Sample locations": len(self._owner),
-            "Times": len(self._times),
-            **({"Providers": len(self._providers)} if self._providers else {}),
-            **self._settings,
-            "Beta (estimated)" if self._beta_estimated else "Beta (given)": self.beta,
-        }
-        if self.bandwidth is not None:
-            facts["Bandwidth, population"], facts["Bandwidth, sites"] = self.bandwidth
-        table = self.table
-        sections: list[Facts | Table | Notes] = [Facts(None, facts)]
-        for name, column in (("time", "t"), ("provider", "provider")):
-            if column in table:
-                groups = table.groupby(column, sort=False)
-                medians = groups[list(_MEASURES)].median()
-                medians["missing"] = groups.size() - groups["access"].count()
-                sections.append(Table(f"Medians by {name}", medians))
-        sections.append(Notes("Notes", ["Larger values mean worse access.", *self._notes]))
-        return Summary("Service accessibility", sections)
+        return report.summarise(self)
 
     def plot(
         self,
@@ -154,61 +128,13 @@ class Accessibility(Saveable):
         times, provider : a value or a list, optional
             By default the first and last times, and every provider.
         log : bool
-            Whether to map the logarithm. Zeros are then left blank.
+            Whether the colours follow the logarithm. Zeros then take the lowest colour.
         polygons : GeoDataFrame, optional
             Outlines to draw in place of the communities' own; each shows the mean of the
             communities whose x and y it holds.
         ax : matplotlib Axes, or a list with one for each map
         """
-        check_choice("measure", measure, (None, *_MEASURES))
-        times = self._time_positions(times)
-        groups = self._provider_positions(provider)
-        measures = [measure] if measure else _MEASURES[len(groups) > 1 :]
-        maps = [(name, group, time) for name in measures for group in groups for time in times]
-        figure, axes = panels(len(maps), ax, columns=len(times) if len(times) > 1 else None)
-        outlines = self.polygons
-        for axis, (name, group, time) in zip(axes, maps, strict=True):
-            values = self._means[:, _MEASURES.index(name)]
-            if log:
-                values = np.log(np.where(values > 0, values, np.nan))
-            shown = values[groups][:, :, times]
-            shown = shown[~np.isnan(shown)]
-            style: dict[str, Any] = {
-                "label": ("log " if log else "") + _LABELS[name],
-                "diverging": False,
-                "limits": (shown.min(), shown.max()) if shown.size else None,
-            }
-            if polygons is None and outlines is not None:
-                draw_areas(axis, outlines.index, values[group, :, time], outlines, **style)
-            else:
-                x, y = self._centres.T
-                draw_map(axis, x, y, values[group, :, time], polygons=polygons, **style)
-            parts = [self._providers[group]] if self._providers else []
-            parts += [self._times.astype(str)[time]] if len(self._times) > 1 else []
-            axis.set_title(plain(", ".join(map(str, parts))))
-        return figure
-
-    def _time_positions(self, t: Any) -> list[int]:
-        if t is None:
-            return sorted({0, len(self._times) - 1})
-        timeline = StudyTimes.learn(self._times)
-        wanted = timeline.encode(as_series(t).rename("t"), "this call")
-        positions = pd.Index(timeline.numbers).get_indexer(wanted)
-        if (positions < 0).any():
-            raise ValueError(f"{t!r} was not measured. The times are {listing(self._times, 20)}.")
-        return list(positions)
-
-    def _provider_positions(self, provider: Any) -> list[int]:
-        if provider is None:
-            return list(range(len(self._means)))
-        wanted = as_series(provider).tolist()
-        if unknown := [name for name in wanted if name not in self._providers]:
-            known = listing(self._providers) or "none, since accessibility() had no provider="
-            raise ValueError(
-                f"provider={unknown[0]!r} was not measured. The providers are {known}."
-                + suggestion(unknown[0], self._providers)
-            )
-        return [self._providers.index(name) for name in wanted]
+        return plots.maps(self, measure, times, provider, log, polygons, ax)
 
     def __repr__(self) -> str:
         providers = f", {len(self._providers)} providers" if self._providers else ""
