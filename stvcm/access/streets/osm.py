@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import mmap
 import os
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -68,27 +72,44 @@ def _read_file(path: Path) -> pd.DataFrame:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}. Give a .osm or .osm.pbf file.")
 
-    def read(**options: str) -> pd.DataFrame:
-        where = "highway IS NOT NULL"
-        return pyogrio.read_dataframe(path.resolve(), layer="lines", where=where, **options)
-
+    errors = pyogrio.errors
+    read = partial(pyogrio.read_dataframe, layer="lines", where="highway IS NOT NULL")
     try:
-        try:
-            ways = read()
-        except pyogrio.errors.FeatureError:
-            # GDAL's fast index needs positive, ascending node ids, which editors do not write.
-            ways = read(USE_CUSTOM_INDEXING="NO")
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, ValueError) as error:
+        with TemporaryDirectory() as folder:
+            ordered = _nodes_first(path.resolve(), Path(folder))
+            try:
+                ways = read(ordered)
+            except errors.FeatureError:
+                # GDAL's fast index needs positive, ascending node ids, which editors do not write.
+                ways = read(ordered, USE_CUSTOM_INDEXING="NO")
+    except (errors.DataSourceError, errors.DataLayerError, ValueError, SyntaxError) as error:
         raise DataError(
             f"{path.name} cannot be read as an OpenStreetMap file ({error}). Give a whole, "
             "unpacked .osm or .osm.pbf file; for other formats use Network.from_lines."
         ) from error
     if ways.empty:
         raise DataError(
-            f"No street was found in {path.name}. The file needs ways with a highway tag, and "
-            "their nodes before them: `osmium sort` puts a file in that order."
+            f"No street was found in {path.name}. It needs ways with a highway tag, and their nodes."
         )
     return ways
+
+
+def _nodes_first(path: Path, folder: Path) -> Path:
+    """The file or, if it is XML with nodes after ways, a copy in `folder` that has them first.
+
+    The Overpass API often writes nodes last, and from a large such file GDAL silently loses ways.
+    """
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
+        if b"<osm" not in text[:1024] or not 0 <= text.find(b"<way ") < text.rfind(b"<node "):
+            return path
+    found: dict[str, dict[Any, bytes]] = {"node": {}, "way": {}}  # by id, since some come twice
+    for _, element in ElementTree.iterparse(path):
+        if element.tag in found:
+            found[element.tag][element.get("id")] = ElementTree.tostring(element)
+            element.clear()
+    with (copy := folder / "ordered.osm").open("wb") as out:
+        out.writelines([b"<osm>", *found["node"].values(), *found["way"].values(), b"</osm>"])
+    return copy
 
 
 def _project(lines: np.ndarray, found: Any, wanted: Any) -> tuple[np.ndarray, Any]:

@@ -250,7 +250,7 @@ def graph_tables(graph: Any, length: str | None) -> tuple[pd.DataFrame, pd.DataF
             "to": [number[name] for name in heads],
             "geometry": [data.get("geometry") for data in attributes],
         },
-        index=pd.Index(list(zip(tails, heads, strict=True)), tupleize_cols=False),
+        index=pd.Index(list(zip(tails, heads, strict=True)), name="edge", tupleize_cols=False),
     )
     if length is not None:
         edges[length] = [data.get(length, np.nan) for data in attributes]
