@@ -41,16 +41,17 @@ print(sites.head())
 # $$Y = \frac{1}{B}\sum_{b=1}^{B} C(u_b, t)^\beta \, W(u_b, t).$$
 #
 # It is a cost: **larger is worse**. The paper estimates $\beta$ by a robust regression of
-# $\log W$ on $-\log C$, and so does the default.
+# $\log W$ on $-\log C$. The default uses that estimate only if it is clearly positive.
 
 # %%
-print(stvcm.accessibility(communities, sites, network=network, times=range(1996, 2009)))
+print(stvcm.accessibility(communities, sites, network=network, beta="estimate"))
 
 # %% [markdown]
 # That $\beta$ is close to zero, which would all but ignore distance. Cities here have short trips
 # and crowded branches, but neglected places have long trips and crowded branches, and the two
-# patterns cancel. So we choose $\beta = 1$: a trip twice as long is twice as bad. We also narrow
-# the kernel behind $W$ to 6 km, since a wider one would blur communities 20 km across.
+# patterns cancel. So we choose $\beta = 1$, as the default would here: a trip twice as long is twice
+# as bad. We also narrow the kernel behind $W$ to 6 km, since a wider one would blur communities
+# 20 km across.
 
 # %%
 settings = {"network": network, "beta": 1, "bandwidth": 6}
@@ -91,7 +92,7 @@ for name, ax in zip(covariates, axes, strict=True):
     test = fit.shape_test(name, over="t")
     test.band.plot(ax=ax)
     ax.plot(table.groupby("t")[f"true_{name}"].mean(), "k:", label="planted")
-    ax.set(title=f"{name}: {test.shape}", ylabel="coefficient")
+    ax.set(title=f"{name}: {test.shape}", xlabel="Year", ylabel="Change in log(access) per SD")
     shapes[name] = test.shape
 axes[0].legend()
 plt.show()
@@ -187,7 +188,8 @@ print(f"Against a straight line: {detour.median():.2f} times as far, and up to {
 
 figure, ax = plt.subplots(figsize=(8, 5.5), layout="constrained")
 walk.plot("travel_cost", log=False, ax=ax)
-ax.scatter(mesa["schools"]["x"], mesa["schools"]["y"], color="white", edgecolor="black", zorder=3)
+ax.scatter("x", "y", data=mesa["schools"], color="white", edgecolor="black", label="School")
+ax.legend(loc="upper right")
 ax.set_title("Metres to the nearest school, Mesa")
 plt.show()
 

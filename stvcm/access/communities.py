@@ -11,6 +11,7 @@ import pandas as pd
 
 from stvcm.access import geometry
 from stvcm.access.geometry import shapely
+from stvcm.access.labels import read_labels
 from stvcm.access.problems import Problems
 from stvcm.access.timeline import StudyTimes, find_column
 from stvcm.errors import DataError, listing
@@ -68,8 +69,8 @@ def read_communities(
         )
     if taken := [name for name in _RESULTS if name in frame.columns]:
         raise DataError(f"communities has columns {listing(taken)}, as the result will. Drop them.")
-    codes, labels = pd.factorize(names)
-    labels = pd.Index(labels)
+    codes = read_labels(names).factorize()[0]
+    labels = pd.Index(names.array[np.unique(codes, return_index=True)[1]], tupleize_cols=False)
     rows = _rows_by_time(frame, codes, labels, time, timeline)
 
     used, position = np.unique(rows, return_inverse=True)

@@ -2,7 +2,8 @@
 
 The paper takes the slope of log W on -log C by robust regression. Nearby locations share their
 sites and their kernels, and so do the years, which makes the regression's own standard error far
-too small. The interval here comes from leaving out each of a few large blocks of the map.
+too small. The interval here comes from leaving out each quarter of the map; with smaller
+blocks, it covers too rarely.
 """
 
 from __future__ import annotations
@@ -10,11 +11,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from stvcm.errors import DataError, warn
 
-_BLOCKS_ACROSS = 3
 _MOST_STEPS = 200
 
 
@@ -74,22 +74,19 @@ def distance_exponent(cost: np.ndarray, weight: np.ndarray, locations: np.ndarra
     fit = RLM(y, design).fit(conv="coefs", tol=1e-8, maxiter=_MOST_STEPS)
     if fit.fit_history["iteration"] >= _MOST_STEPS:
         warn("The robust regression for beta did not converge. Give it, as in beta=1.")
-    block = map_blocks(locations)[np.nonzero(usable)[0]]
+    block = map_quarters(locations)[np.nonzero(usable)[0]]
     value, margin = float(fit.params[1]), _jackknife_margin(design, fit.resid, fit.weights, block)
     return Slope(value, value - margin, value + margin)
 
 
-def map_blocks(points: np.ndarray) -> np.ndarray:
-    """Each point's block, when the map is cut into strips and those into parts of equal count."""
-
-    def cut(values: np.ndarray) -> np.ndarray:
-        return (stats.rankdata(values, "min") - 1).astype(int) * _BLOCKS_ACROSS // len(values)
-
-    strip = cut(points[:, 0])
-    block = strip * _BLOCKS_ACROSS
-    for number in np.unique(strip):
-        block[strip == number] += cut(points[strip == number, 1])
-    return block
+def map_quarters(points: np.ndarray) -> np.ndarray:
+    """Each point's quarter: the map is halved at the median of x, and each half at that of y."""
+    east = points[:, 0] > np.quantile(points[:, 0], 0.5, method="lower")
+    quarter = 2 * east
+    for half in (east, ~east):
+        if half.any():
+            quarter[half] += points[half, 1] > np.quantile(points[half, 1], 0.5, method="lower")
+    return quarter
 
 
 def _jackknife_margin(
@@ -110,4 +107,4 @@ def _jackknife_margin(
         score = design[kept].T @ (weights * residuals)[kept]
         steps.append(np.linalg.solve(central.T @ central, score)[1])
     count = len(steps)
-    return float(stats.t.ppf(0.975, count - 1) * np.sqrt((count - 1) * np.mean(np.square(steps))))
+    return float(stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * np.mean(np.square(steps))))

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stvcm.access import limits
 from stvcm.access.exponent import choose_exponent
-from stvcm.access.network import Network, check_count
+from stvcm.access.network import Network
 from stvcm.access.problems import Problems
 from stvcm.access.result import Accessibility
 from stvcm.access.timeline import TIME_NAMES, StudyTimes, find_column
@@ -117,6 +118,8 @@ def accessibility(
     problems = Problems(missing, k)
     area_table, site_table = _as_table(communities, "communities"), _as_table(sites, "sites")
     timeline, area_time, dating = _read_times(area_table, site_table, times, time, opened, closed)
+    n_times = len(timeline.labels)
+    limits.check_tables_fit((0 if area_time else area_table.size) + len(site_table), n_times)
     areas = read_communities(
         area_table,
         timeline,
@@ -128,6 +131,10 @@ def accessibility(
     outlets = read_sites(site_table, timeline, problems, provider=provider, coords=coords, **dating)
     network_crs, layers = (None, ()) if network is None else (network.crs, network._layers)
     crs = common_crs({"communities": areas.crs, "sites": outlets.crs, "the network": network_crs})
+    n_points = len(areas.labels) * (1 if areas.polygons is None else int(n_locations))
+    limits.check_study_fits(n_points, n_times, len(outlets.providers), k)
+    if network is not None:
+        network._check_room(n_points, len(outlets.points), n_times, k)
     study = Study(areas, outlets, timeline, *areas.sample(n_locations, seed, problems), problems)
     _check_overlap(study.locations, outlets.points)
 
@@ -229,8 +236,9 @@ def _community_means(
 
 
 def _check_options(network: Any, k: int, n_locations: int, beta: Any, population: Any) -> None:
-    check_count("k", k)
-    check_count("n_locations", n_locations)
+    limits.check_positive_whole("k", k)
+    limits.check_positive_whole("n_locations", n_locations)
+    limits.check_size(k, "nearest sites")
     if network is not None and not isinstance(network, Network):
         raise TypeError(
             f"network= takes a stvcm.Network, not a {type(network).__name__}. Build one with "

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from stvcm.access import limits
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.tables import as_frame
 
@@ -17,12 +17,6 @@ if TYPE_CHECKING:
     from stvcm.access.streets.graph import Streets
 
 # The other modules of this package load geopandas or numba, so they are imported on first use.
-
-
-def check_count(argument: str, value: object) -> None:
-    """Refuse a keyword's value unless it is a whole number of one or more."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{argument}={value!r} must be a whole number, 1 or more.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -271,16 +265,19 @@ class Network:
         >>> street.nearest([(2, 1)], [(7, 0)], k=1, off_street=True)
         array([[6.]])
         """
+        limits.check_positive_whole("k", k)
+        limits.check_size(k, "nearest sites")
+
         from stvcm.access.geometry import common_crs
         from stvcm.access.streets.routes import Routes
 
-        check_count("k", k)
         starts, start_names, start_crs = _read_points(origins, "origins")
         stops, stop_names, stop_crs = _read_points(sites, "sites")
         crs = common_crs({"the network": self.crs, "origins": start_crs, "sites": stop_crs})
         if len(stops) < k:
             raise DataError(f"k={k} asks for more than the {len(stops)} sites given. Lower k.")
 
+        self._check_room(len(starts), len(stops), 1, k)
         routes = Routes(self._layers, crs, starts, stops, max_snap, off_street)
         if routes.too_far.any():
             far_starts, far_stops = np.split(routes.too_far, [len(starts)])
@@ -298,6 +295,11 @@ class Network:
                 "their other distances are infinite. Look for gaps and one-way streets near them."
             )
         return distances
+
+    def _check_room(self, origins: int, sites: int, times: int, k: int) -> None:
+        nodes = max(streets.n_nodes for streets in self._layers)
+        depth = k if len(self._layers) == 1 else 2 * k  # an average searches deeper
+        limits.check_search_fits(nodes, origins, sites, times, depth)
 
     def __repr__(self) -> str:
         sizes = "; ".join(

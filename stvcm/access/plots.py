@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stvcm.access.limits import check_size
 from stvcm.access.timeline import StudyTimes
 from stvcm.errors import check_choice, listing, suggestion
 from stvcm.inputs.columns import as_series, plain_label
@@ -37,6 +38,7 @@ def maps(
     times, groups = _time_positions(access, times), _provider_positions(access, provider)
     measures = [measure] if measure else list(_NAMES)[len(groups) > 1 :]
     cells = [(group, time) for group in groups for time in times]
+    check_size(len(measures) * len(cells), "maps in one figure")
     columns = len(times) if len(times) > 1 else None
     figure, axes = panels(len(measures) * len(cells), ax, columns, size=_panel_size(access))
     outlines = access.polygons if polygons is None else None

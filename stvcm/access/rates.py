@@ -11,6 +11,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr
 
+from stvcm.access.limits import check_size
+
 Profile = Callable[[np.ndarray, float], np.ndarray]
 
 _BLOCK = 1_000_000  # array cells to hold at a time
@@ -32,6 +34,7 @@ def _blocks(rows: int, width: int) -> list[slice]:
 def _sum_directly(
     at: np.ndarray, points: np.ndarray, weights: np.ndarray, sd: float, across: Profile
 ) -> np.ndarray:
+    check_size(len(at) * len(points), "pairs of points under a narrow kernel")
     sums = np.empty((len(at), weights.shape[1]))
     for rows in _blocks(len(at), len(points)):
         dx, dy = points[:, 0] - at[rows, :1], points[:, 1] - at[rows, 1:]
@@ -77,6 +80,7 @@ def share_inside(at: np.ndarray, boundary: np.ndarray, sd: float) -> np.ndarray:
     theorem the integral over the region is that of Phi(x) phi(y) dy around the boundary.
     """
     start, step = boundary[:, 0], boundary[:, 1] - boundary[:, 0]
+    check_size(np.hypot(*step.T).sum() / sd, "bandwidths around the region")
     pieces = np.ceil(np.hypot(*step.T) / sd).astype(int)
     segment = np.repeat(np.arange(len(boundary)), pieces)
     piece = np.arange(len(segment)) - np.repeat(pieces.cumsum() - pieces, pieces)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stvcm.access.limits import check_size
 from stvcm.errors import DataError, listing
 from stvcm.inputs.columns import as_series
 from stvcm.inputs.tables import require_columns
@@ -37,11 +38,14 @@ class StudyTimes:
 
     @classmethod
     def learn(cls, times: Any) -> StudyTimes:
+        if isinstance(times, range):  # which may be too long to list
+            check_size((times.stop - times.start) // times.step, "times")
         values = as_series(times).dropna()
         if values.empty:
             raise DataError("times is empty. Give at least one, as in times=range(1996, 2009).")
         axis = Axis.learn(values, str(values.name or "times"))
         numbers, first = np.unique(axis.encode(values), return_index=True)
+        check_size(len(numbers), "times")
         if axis.kind != "number":
             return cls(axis.decode(numbers), numbers, axis)
         whole = not (numbers % 1).any()

@@ -10,6 +10,7 @@ import pandas as pd
 
 _YEARS = np.arange(1996, 2009)
 _CELL = 20.0  # km across a community
+_MOST = {"communities": 100_000, "sites": 1_000_000, "nodes": 5_000_000}
 _INCOME_DEVIATIONS = {"bank1": 0.0, "bank2": 0.15, "bank3": -0.15}
 
 
@@ -30,7 +31,7 @@ def simulate_state(
     ----------
     communities, sites, nodes
         The number of communities; and roughly those of the branches open in a year and of
-        the street junctions.
+        the street junctions. The limits are 100,000, one million and five million.
     seed
         Anything that `numpy.random.default_rng` takes.
 
@@ -49,8 +50,8 @@ def simulate_state(
     (['communities', 'sites', 'nodes', 'edges'], 117)
     """
     for name, count in {"communities": communities, "sites": sites, "nodes": nodes}.items():
-        if not isinstance(count, Integral) or count < 4:
-            raise ValueError(f"{name}={count!r} must be a whole number, 4 or more.")
+        if not isinstance(count, Integral) or not 4 <= int(count) <= _MOST[name]:
+            raise ValueError(f"{name}={count!r} must be a whole number from 4 to {_MOST[name]:,}.")
     rng = np.random.default_rng(seed)
     corners = _outlines(rng, communities)
     extent = corners.max(axis=(0, 1))

@@ -52,6 +52,7 @@ def test_nearest_equals_dijkstra(seed, k):
     assert_allclose(found, np.sort(all_pairs(nodes, edges)[:, sites])[:, :k])
 
 
+@pytest.mark.filterwarnings("ignore:.*access of zero")  # the sites stand on the nodes
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_sites_that_come_and_go_on_averaged_networks(count):
     """The networks are unrelated, so they disagree wholly on which sites are near."""

@@ -89,7 +89,7 @@ def _read_file(path: Path) -> pd.DataFrame:
         ) from error
     if ways.empty:
         raise DataError(
-            f"No street was found in {path.name}. It needs ways with a highway tag, and their nodes."
+            f"No street was found in {path.name}. It needs ways tagged highway, and their nodes."
         )
     return ways
 
@@ -97,7 +97,7 @@ def _read_file(path: Path) -> pd.DataFrame:
 def _nodes_first(path: Path, folder: Path) -> Path:
     """The file or, if it is XML with nodes after ways, a copy in `folder` that has them first.
 
-    The Overpass API often writes nodes last, and from a large such file GDAL silently loses ways.
+    The Overpass API can write nodes last, and from a large such file GDAL silently loses ways.
     """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text:
         if b"<osm" not in text[:1024] or not 0 <= text.find(b"<way ") < text.rfind(b"<node "):

@@ -10,11 +10,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
+from stvcm.access.limits import TIMES_PER_SEARCH
 from stvcm.access.streets.graph import Arcs, Streets, arcs
 from stvcm.access.streets.search import search_from_origins, search_from_sites
 from stvcm.access.streets.units import off_street_scale
-
-_TIMES_PER_SEARCH = 16  # bounds the labels that one node can hold
 
 Nearest = tuple[np.ndarray, np.ndarray]  # distances and site indices, nearest first
 
@@ -78,8 +77,8 @@ class Routes:
         Distances are infinite where fewer than k open sites can be reached.
         """
         distances = np.empty((len(self.origins), is_open.shape[1], k))
-        for start in range(0, is_open.shape[1], _TIMES_PER_SEARCH):
-            times = slice(start, start + _TIMES_PER_SEARCH)
+        for start in range(0, is_open.shape[1], TIMES_PER_SEARCH):
+            times = slice(start, start + TIMES_PER_SEARCH)
             distances[:, times] = self._nearest(is_open[:, times], k)
         return distances
 

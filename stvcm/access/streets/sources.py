@@ -14,10 +14,12 @@ from scipy.spatial import KDTree
 
 from stvcm.access import geometry
 from stvcm.access.geometry import shapely
+from stvcm.access.labels import read_labels
 from stvcm.access.streets import tags
 from stvcm.access.streets.graph import Edges, Streets, drawn_lengths, runs
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import is_missing, numeric
+from stvcm.inputs.limits import check_memory
 from stvcm.inputs.tables import require_columns
 
 _TIME = re.compile(r"time|duration|second|minute|hour|(^|_)(secs?|mins?)$", re.IGNORECASE)
@@ -75,13 +77,15 @@ def _check_not_degrees(nodes: np.ndarray, length: np.ndarray, drawn: np.ndarray)
         )
 
 
-def _node_numbers(labels: pd.Index, edges: pd.DataFrame, ends: Sequence[str]) -> np.ndarray:
+def _node_numbers(names: pd.Series, edges: pd.DataFrame, ends: Sequence[str]) -> np.ndarray:
+    """The rows of each edge's two nodes."""
+    labels, *wanted = (read_labels(column) for column in (names, *(edges[end] for end in ends)))
     if labels.hasnans or labels.has_duplicates:
         raise DataError(
             "Each node needs a label of its own, but these are missing or repeated: "
             f"{listing(labels[labels.duplicated() | labels.isna()].unique())}."
         )
-    numbers = np.column_stack([labels.get_indexer(edges[name]) for name in ends])
+    numbers = np.column_stack([labels.get_indexer(column) for column in wanted])
     for name, unknown in zip(ends, (numbers < 0).T, strict=True):
         if unknown.any():
             raise DataError(
@@ -145,11 +149,10 @@ def read_tables(
         ends = ends if set(ends) <= set(edges.columns) else ("u", "v")
     require_columns(nodes, [node], role="node=", table="nodes")
     require_columns(edges, list(ends), role="ends=", table="edges")
-    labels = pd.Index(nodes[node])
     points, _, crs = geometry.read_places(nodes, coords, "nodes")
     if (lost := np.isnan(points).any(axis=1)).any():
-        raise DataError(f"Nodes {listing(labels[lost])} have no coordinates. Fill them in.")
-    numbers = _node_numbers(labels, edges, ends)
+        raise DataError(f"Nodes {listing(nodes[node][lost])} have no coordinates. Fill them in.")
+    numbers = _node_numbers(nodes[node], edges, ends)
 
     if geometry.shape_column(edges) is None:
         vertices, sizes = points[numbers].reshape(-1, 2), np.full(len(edges), 2)
@@ -170,7 +173,11 @@ def _meeting_points(vertices: np.ndarray, tolerance: float) -> tuple[np.ndarray,
     exact, place = np.unique(vertices[:, 0] + 1j * vertices[:, 1], return_inverse=True)
     points = np.column_stack([exact.real, exact.imag])
     rounding = 1e-12 * np.abs(points).max()
-    pairs = KDTree(points).query_pairs(max(tolerance, rounding), output_type="ndarray")
+    tree = KDTree(points)
+    if tolerance > rounding:
+        remedy = "Lower it: it is in the unit of the coordinates."
+        check_memory(32 * tree.count_neighbors(tree, tolerance), f"tolerance={tolerance}", remedy)
+    pairs = tree.query_pairs(max(tolerance, rounding), output_type="ndarray")
     close = sparse.coo_matrix((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
     group = connected_components(close, directed=False)[1]
     return points[np.unique(group, return_index=True)[1]], group[place]

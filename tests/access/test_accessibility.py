@@ -54,7 +54,7 @@ def measure(communities=None, sites=None, **options):
     )
 
 
-@pytest.mark.parametrize("beta", [0.5, None])
+@pytest.mark.parametrize("beta", [0.5, "estimate"])
 def test_equation_1_1_by_direct_calculation(beta):
     people = {2000: [9000, 300, 50], 2001: [12000, 300, 40]}
     yearly = pd.concat([towns(t=t, population=counts) for t, counts in people.items()])
@@ -72,7 +72,7 @@ def test_equation_1_1_by_direct_calculation(beta):
         C[:, i] = np.sort(np.abs(u[:, :1] - s[:, 0]))[:, :2].mean(axis=1)
         P[:, i] = rate(u, np.repeat(people[t], 4) / 4, 1.0)
         R[:, i] = rate(s, np.ones(4), 1.5)
-    if beta is None:
+    if beta == "estimate":
         beta = sm.RLM(np.log(P / R).ravel(), sm.add_constant(-np.log(C).ravel())).fit().params[1]
 
     assert result.beta == pytest.approx(beta, rel=1e-6)
@@ -98,7 +98,7 @@ def test_each_provider_is_measured_as_if_alone_with_the_common_settings():
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The estimate of beta")
         both, whole = (
-            measure(sites=sites, provider=column, beta=None, bandwidth=None, **options)
+            measure(sites=sites, provider=column, beta="estimate", bandwidth=None, **options)
             for column in ("provider", None)
         )
     assert (both.beta, both.bandwidth) == (whole.beta, whole.bandwidth)
@@ -137,7 +137,7 @@ def test_dates_serve_as_times():
 
 def test_order_names_units_and_offsets_change_nothing_but_the_seed_does():
     communities, sites = towns(population=[9000, 300, 5]), shops()
-    first = measure(communities, sites, beta=None, bandwidth=None)
+    first = measure(communities, sites, beta="estimate", bandwidth=None)
     assert_frame_equal(communities, towns(population=[9000, 300, 5]))
     assert_frame_equal(sites, shops())
 
@@ -148,7 +148,7 @@ def test_order_names_units_and_offsets_change_nothing_but_the_seed_does():
         communities.assign(geometry=move(communities.geometry), community=[3, 1, 2])[::-1],
         sites.assign(x=1000 * sites["x"] + 5e5, y=1000 * sites["y"] + 4e6)[::-1],
         network=Network.from_lines(move(geopandas.GeoSeries.from_wkt(STREET["wkt"]))),
-        beta=None,
+        beta="estimate",
         bandwidth=None,
     )
     assert second.beta == pytest.approx(first.beta)
@@ -280,7 +280,7 @@ def test_likely_mistakes_are_pointed_out():
     with pytest.warns(ModelWarning, match="5 of the 10 sites repeat"):
         measure(sites=pd.concat([undated] * 2), times=None)
     with pytest.warns(ModelWarning, match="The estimate of beta is -"):
-        measure(towns(population=[10, 300, 9000]), beta=None)
+        measure(towns(population=[10, 300, 9000]), beta="estimate")
     with pytest.warns(ModelWarning, match="share one coordinate system"):
         measure(sites=shops(y=4e6), network=None, population=None)
 
@@ -328,7 +328,15 @@ def test_bad_tables_are_refused(change, message):
 
 @pytest.mark.parametrize(
     "change",
-    [{"k": 0}, {"n_locations": 2.5}, {"beta": np.nan}, {"bandwidth": -1}, {"max_snap": -1}],
+    [
+        {"k": 0},
+        {"n_locations": 2.5},
+        {"beta": np.nan},
+        {"beta": "auto"},
+        {"beta": "estimate", "population": None},
+        {"bandwidth": -1},
+        {"max_snap": -1},
+    ],
 )
 def test_bad_options_are_refused(change):
     with pytest.raises(ValueError, match=f"{next(iter(change))}="):
@@ -363,8 +371,14 @@ def test_the_first_file_format_still_opens():
 
 def test_maps_colour_each_community_by_its_value():
     result = measure(sites=shops(provider=["$p$", "$p$", "q", "q", "$p$"]), provider="provider")
-    titles = [ax.get_title() for ax in result.plot().axes]
-    assert titles == [r"\$p\$, 2000", r"\$p\$, 2001", "q, 2000", "q, 2001"]
+    *maps, bar = result.plot().axes
+    assert [ax.get_title() for ax in maps] == [
+        f"Access to {name}, {t}" for name in (r"\$p\$", "q") for t in (2000, 2001)
+    ]
+    marked = [float(label.get_text().replace(",", "")) for label in bar.get_yticklabels()]
+    assert len(marked) > 1
+    assert_allclose(np.log(marked), bar.get_yticks())
+    assert_allclose(np.exp(bar.get_ylim()), result.table["access"].agg(["min", "max"]))
 
     values = np.log(result.table.query("provider == 'q' and t == 2001")["access"].to_numpy())
     expected = plt.get_cmap("viridis")((values - values.min()) / np.ptp(values))
@@ -374,6 +388,33 @@ def test_maps_colour_each_community_by_its_value():
         assert_allclose(ax.collections[0].get_facecolor(), expected)
     with pytest.raises(ValueError, match="The times are 2000, 2001"):
         result.plot(times=1990)
+    plt.close("all")
+
+
+HOMES = {"x": [0.1 + 0.2, 4, 8], "y": [0, 1, 0], "population": [10, 30, 20]}
+AT_HOME = {"x": [0.3, 4, 7], "y": [0, 1, 2]}  # the first to rounding, the second exactly
+
+
+def test_a_zero_access_is_listed_and_its_remedies_work():
+    with pytest.warns(ModelWarning, match="Communities 0, 1 have an access of zero.*raise k"):
+        result = accessibility(HOMES, AT_HOME, k=1, beta=1, missing="raise")
+    assert result.problems[["problem", "community"]].to_numpy().tolist() == [
+        ["zero access", 0],
+        ["zero access", 1],
+    ]
+    outlines = {"geometry": shapely.buffer(shapely.points(HOMES["x"], HOMES["y"]), 2.5)}
+    for homes, k in ((HOMES, 2), (HOMES | outlines, 1)):
+        assert accessibility(homes, AT_HOME, k=k, beta=1).table["access"].min() > 1
+
+
+def test_maps_give_a_zero_the_lowest_colour_and_count_the_missing():
+    homes = {"x": [0, 4, 8, 9], "y": [0, 1, 0, 3], "population": [10, 30, 20, 0]}
+    with pytest.warns(ModelWarning):
+        result = accessibility(homes, AT_HOME, k=1, beta=1)
+    ax = result.plot("access").axes[0]
+    assert ax.get_title() == "Access\n(1 of 4 without a value)"
+    colours = ax.collections[-1].get_array()
+    assert len(colours) == 3 and colours[1] == colours.min() < colours.max()
     plt.close("all")
 
 
