@@ -92,8 +92,9 @@ for name, ax in zip(covariates, axes, strict=True):
     test = fit.shape_test(name, over="t")
     test.band.plot(ax=ax)
     ax.plot(table.groupby("t")[f"true_{name}"].mean(), "k:", label="planted")
-    ax.set(title=f"{name}: {test.shape}", xlabel="Year", ylabel="Change in log(access) per SD")
+    ax.set(title=f"{name}: {test.shape}", xlabel="Year", ylabel="")
     shapes[name] = test.shape
+axes[0].set_ylabel("Change in log(access) per SD")
 axes[0].legend()
 plt.show()
 
@@ -177,7 +178,7 @@ print(
 
 # %%
 mesa = stvcm.datasets.load_geodanet()
-streets = stvcm.Network.from_tables(mesa["nodes"], mesa["edges"], length="length_m")
+streets = stvcm.Network.from_tables(mesa["nodes"], mesa["edges"], length="length_m", crs=26912)
 options = {"community": "block", "population": None, "k": 1, "off_street": True}
 walk = stvcm.accessibility(mesa["blocks"], mesa["schools"], network=streets, **options)
 straight = stvcm.accessibility(mesa["blocks"], mesa["schools"], **options)
@@ -186,10 +187,10 @@ detour = walk.table["travel_cost"] / straight.table["travel_cost"]
 print(f"Median walk: {walk.table['travel_cost'].median():.0f} m")
 print(f"Against a straight line: {detour.median():.2f} times as far, and up to {detour.max():.1f}")
 
-figure, ax = plt.subplots(figsize=(8, 5.5), layout="constrained")
+figure, ax = plt.subplots(figsize=(6.5, 5.5), layout="constrained")
 walk.plot("travel_cost", log=False, ax=ax)
 ax.scatter("x", "y", data=mesa["schools"], color="white", edgecolor="black", label="School")
-ax.legend(loc="upper right")
+figure.legend(loc="outside lower left", frameon=False)
 ax.set_title("Metres to the nearest school, Mesa")
 plt.show()
 

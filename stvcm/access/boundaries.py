@@ -11,6 +11,7 @@ from scipy import sparse
 
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import Levels, numeric, respelled
+from stvcm.inputs.strays import warn_of_strays
 from stvcm.inputs.tables import as_frame, complete_rows, require_columns
 
 
@@ -77,9 +78,13 @@ def reapportion(
     shares = sizes @ sparse.diags(1 / np.ravel(sizes.sum(axis=0)))
     cells, times = _locate_rows(frame, area, time, old)
 
+    columns = {name: numeric(frame[name], name) for name in needed}
+    for name, values in columns.items():
+        warn_of_strays(values, name, frame.index)
+
     def grid(name: str) -> np.ndarray:
         values = np.full((len(old.labels), len(times)), np.nan)
-        values[cells] = numeric(frame[name], name)
+        values[cells] = columns[name]
         return values
 
     carried = {name: shares @ grid(name) for name in counts}

@@ -16,6 +16,7 @@ from stvcm.access.problems import Problems
 from stvcm.access.timeline import StudyTimes, find_column
 from stvcm.errors import DataError, listing
 from stvcm.inputs.columns import is_missing, numeric
+from stvcm.inputs.strays import warn_of_strays
 from stvcm.inputs.tables import require_columns
 
 _RESULTS = ("provider", "travel_cost", "access")
@@ -80,6 +81,7 @@ def read_communities(
     polygons = None if shapes is None else _polygons(shapes[position[:, 0]], labels)
 
     centres = points[position[:, 0]]
+    geometry.check_places(centres, "communities", frame.index[rows[:, 0]])
     if polygons is not None:
         # Maps find a community's polygon by its point, and a horseshoe's centroid is not in it.
         outside = ~shapely.is_missing(polygons) & ~shapely.contains_xy(polygons, *centres.T)
@@ -163,10 +165,13 @@ def _polygons(shapes: np.ndarray, labels: pd.Index) -> np.ndarray | None:
 def _population(frame: pd.DataFrame, name: str, rows: np.ndarray, labels: pd.Index) -> np.ndarray:
     role = "population= (pass population=None for travel costs alone)"
     require_columns(frame, [name], role=role, table="communities")
-    counts = numeric(frame[name], name)[rows]
+    given = numeric(frame[name], name)
+    counts = given[rows]
     if (bad := ~(counts >= 0).all(axis=1)).any():
         raise DataError(
             f"{name!r} is missing or negative for communities {listing(labels[bad])}. It enters "
             "their neighbours' rates too: fill it in, or remove those communities."
         )
+    used = np.unique(rows)
+    warn_of_strays(given[used], name, frame.index[used])
     return counts

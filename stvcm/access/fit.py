@@ -140,8 +140,8 @@ def accessibility(
 
     # Providers share the bandwidth and beta of the whole service, so that they can be compared.
     estimating = not isinstance(beta, Real) and population is not None
-    groups = [(name, outlets.provider == i) for i, name in enumerate(outlets.providers)]
-    whole = [(None, np.ones(len(outlets.points), dtype=bool))]
+    groups = list(enumerate(outlets.providers))
+    whole = [(-1, None)]
     steps = whole + groups if estimating else groups or whole
     with Progress(len(steps) + 1, "Measuring access", progress) as bar:
         routes = Routes(layers, crs, study.locations, outlets.points, max_snap, off_street)
@@ -154,7 +154,8 @@ def accessibility(
 
         exponent, estimated = float(beta) if isinstance(beta, Real) else 1.0, False
         costs, services, means, notes = [], [], [], []
-        for name, chosen in steps:
+        for number, name in steps:
+            chosen = (outlets.provider == number) | (name is None)
             is_open = outlets.is_open & (chosen & travel.usable_sites)[:, None]
             cost, weight = travel.costs(is_open), np.ones(1)
             if rates is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import numeric
+from stvcm.inputs.strays import warn_of_stray_places
 from stvcm.inputs.tables import require_columns
 from stvcm.runtime import require
 
@@ -129,7 +130,15 @@ def read_places(
         return read_coordinates(frame, coords, table), None, None
     shapes, crs = read_shapes(frame, table)
     centres = shapely.centroid(shapes)
-    return np.column_stack([shapely.get_x(centres), shapely.get_y(centres)]), shapes, crs
+    points = np.column_stack([shapely.get_x(centres), shapely.get_y(centres)])
+    points[np.isinf(points)] = np.nan  # as projecting a missing-value code gives
+    return points, shapes, crs
+
+
+def check_places(points: np.ndarray, table: str, index: pd.Index) -> None:
+    """Warn of points far from all the others, such as (0, 0)."""
+    known = ~np.isnan(points).any(axis=1)
+    warn_of_stray_places(points[known], (f"x of {table}", f"y of {table}"), index[known])
 
 
 def sample_locations(polygon: Any, count: int, shift: np.ndarray) -> np.ndarray | None:

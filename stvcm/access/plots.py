@@ -11,6 +11,7 @@ from stvcm.access.limits import check_size
 from stvcm.access.timeline import StudyTimes
 from stvcm.errors import check_choice, listing, suggestion
 from stvcm.inputs.columns import as_series, plain_label
+from stvcm.inputs.times import Axis
 from stvcm.plotting.figures import panels, plain
 from stvcm.plotting.maps import draw_areas, draw_map
 
@@ -144,7 +145,8 @@ def _label(access: Accessibility, name: str) -> str:
 def _time_positions(access: Accessibility, t: Any) -> list[int]:
     if t is None:
         return sorted({0, len(access._times) - 1})
-    timeline = StudyTimes.learn(access._times)
+    axis = Axis.of(access._times, "t")
+    timeline = StudyTimes(access._times, axis.encode(access._times), axis)
     wanted = timeline.encode(as_series(t).rename("t"), "this call")
     positions = pd.Index(timeline.numbers).get_indexer(wanted)
     if (positions < 0).any():

@@ -14,6 +14,7 @@ from stvcm.access.problems import Problems
 from stvcm.access.timeline import StudyTimes, find_column
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import Levels, is_missing
+from stvcm.inputs.strays import find_strays
 from stvcm.inputs.tables import require_columns
 
 
@@ -53,6 +54,7 @@ def read_sites(
             "times= against the sites' own."
         )
     labels, points, is_open = labels[kept], points[kept], is_open[kept]
+    geometry.check_places(points, "sites", frame.index[kept])
 
     codes = np.full(len(points), -1)
     providers: tuple[Any, ...] = ()
@@ -103,9 +105,23 @@ def _when_open(
         )
     # A comparison with NaN is false, so a blank leaves that end of the interval open.
     is_open = ~(timeline.numbers < start[:, None]) & ~(timeline.numbers >= end[:, None])
-    if time is None:
-        return is_open, np.zeros(len(frame), dtype=bool)
-    return is_open & (timeline.numbers == at[:, None]), np.isnan(at)
+    if time is not None:
+        is_open &= timeline.numbers == at[:, None]
+    first, last = timeline.numbers[[0, -1]]
+    # Only a time that shuts a site out does harm: closed=9999 rightly leaves it open.
+    zero_for_blank = (end <= 0) & (timeline.axis.kind == "number") & (first > 1000)
+    for name, rows in (
+        (opened, find_strays(start) & (start > last)),
+        (closed, (find_strays(end) | zero_for_blank) & (end <= first)),
+        (time, find_strays(at) & ~np.isin(at, timeline.numbers)),
+    ):
+        if rows.any():
+            warn(
+                f"{name!r} is {listing(frame[name][rows].unique())} in rows "
+                f"{listing(frame.index[rows])} of sites, far from its other values, so those "
+                "sites are never open. Correct a typing error, and leave a missing time blank."
+            )
+    return is_open, np.isnan(at) & (time is not None)
 
 
 def _labels(frame: pd.DataFrame, is_open: np.ndarray) -> np.ndarray:

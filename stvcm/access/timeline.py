@@ -54,7 +54,7 @@ class StudyTimes:
     def encode(self, values: pd.Series, table: str) -> np.ndarray:
         """A column of times as numbers, NaN where missing."""
         if values.notna().any():
-            own = Axis.learn(values, str(values.name))
+            own = Axis.of(values, str(values.name))
             fits = (own.kind, self.axis.kind) == ("datetime", "period")
             if own.kind != self.axis.kind and not fits:
                 raise DataError(

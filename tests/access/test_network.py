@@ -52,7 +52,6 @@ def test_nearest_equals_dijkstra(seed, k):
     assert_allclose(found, np.sort(all_pairs(nodes, edges)[:, sites])[:, :k])
 
 
-@pytest.mark.filterwarnings("ignore:.*access of zero")  # the sites stand on the nodes
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_sites_that_come_and_go_on_averaged_networks(count):
     """The networks are unrelated, so they disagree wholly on which sites are near."""
@@ -61,7 +60,8 @@ def test_sites_that_come_and_go_on_averaged_networks(count):
     sites = nodes.iloc[rng.integers(60, size=50)].assign(opened=rng.integers(-10, 15, 50))
     sites["closed"] = sites["opened"] + rng.integers(5, 30, 50)
     network = Network.average([Network.from_tables(*pair) for pair in tables])
-    table = accessibility(nodes, sites, network=network, population=None, times=range(20)).table
+    with pytest.warns(ModelWarning, match="access of zero"):  # the sites stand on the nodes
+        table = accessibility(nodes, sites, network=network, population=None, times=range(20)).table
 
     mean = np.mean([all_pairs(*pair) for pair in tables], axis=0)
     for t, rows in table.groupby("t"):

@@ -20,6 +20,7 @@ from stvcm.access.streets.graph import Edges, Streets, drawn_lengths, runs
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import is_missing, numeric
 from stvcm.inputs.limits import check_memory
+from stvcm.inputs.strays import warn_of_strays
 from stvcm.inputs.tables import require_columns
 
 _TIME = re.compile(r"time|duration|second|minute|hour|(^|_)(secs?|mins?)$", re.IGNORECASE)
@@ -64,6 +65,7 @@ def _given_lengths(frame: pd.DataFrame, name: str, table: str) -> np.ndarray:
             f"{listing(frame.index[bad])}. Correct them, or pass length=None to measure the "
             "streets from their coordinates."
         )
+    warn_of_strays(length, name, frame.index, codes_only=True)
     return length
 
 
@@ -152,6 +154,7 @@ def read_tables(
     points, _, crs = geometry.read_places(nodes, coords, "nodes")
     if (lost := np.isnan(points).any(axis=1)).any():
         raise DataError(f"Nodes {listing(nodes[node][lost])} have no coordinates. Fill them in.")
+    geometry.check_places(points, "nodes", nodes.index)
     numbers = _node_numbers(nodes[node], edges, ends)
 
     if geometry.shape_column(edges) is None:
@@ -206,6 +209,7 @@ def read_lines(
     if not (finite := np.isfinite(vertices).all(axis=1)).all():
         lost = frame.index[np.unique(row[part[~finite]])]
         raise DataError(f"Rows {listing(lost)} of lines have missing coordinates. Remove them.")
+    geometry.check_places(vertices, "lines", frame.index[row[part]])
     nodes, place = _meeting_points(vertices, tolerance)
 
     is_tip = (np.diff(part, prepend=-1) != 0) | (np.diff(part, append=-1) != 0)
