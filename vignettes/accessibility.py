@@ -49,9 +49,9 @@ print(stvcm.accessibility(communities, sites, network=network, beta="estimate"))
 # %% [markdown]
 # That $\beta$ is close to zero, which would all but ignore distance. Cities here have short trips
 # and crowded branches, but neglected places have long trips and crowded branches, and the two
-# patterns cancel. So we choose $\beta = 1$, as the default would here: a trip twice as long is twice
-# as bad. We also narrow the kernel behind $W$ to 6 km, since a wider one would blur communities
-# 20 km across.
+# patterns cancel. So we choose $\beta = 1$, as the default would here: a trip twice as long is
+# twice as bad. We also narrow the kernel behind $W$ to 6 km, since a wider one would blur
+# communities 20 km across.
 
 # %%
 settings = {"network": network, "beta": 1, "bandwidth": 6}
