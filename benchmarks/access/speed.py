@@ -24,7 +24,8 @@ COMMUNITIES, SITES, NODES = 1624, 2849, 500_000
 def run(state):
     """The network, and the result of the whole calculation, from the raw tables."""
     network = stvcm.Network.from_tables(state["nodes"], state["edges"])
-    return network, stvcm.accessibility(state["communities"], state["sites"], network=network)
+    tables = state["communities"], state["sites"]
+    return network, stvcm.accessibility(*tables, network=network, beta="estimate")
 
 
 def main():
