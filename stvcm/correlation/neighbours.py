@@ -28,7 +28,7 @@ class Size(NamedTuple):
 
 
 USUAL = Size(300, 16, 128)
-NOISY = Size(450, 24, 256)  # noisy neighbours each tell little, so it takes more of them
+LARGE = Size(450, 24, 256)  # for noisy neighbours, which each tell little, and for long series
 
 
 class Block(NamedTuple):

@@ -88,7 +88,11 @@ class PanelWhitening:
             _rotation(covariance.moved(angle=covariance["angle"] + step), sites.times)
             for step in (_STEP, -_STEP)
         )
-        self.slope = _Rotation(*(np.subtract(above[i], below[i]) / (2 * _STEP) for i in range(3)))
+        self.slope = _Rotation(
+            (above.matrix - below.matrix) / (2 * _STEP),
+            (above.c - below.c) / (2 * _STEP),
+            (above.logdet - below.logdet) / (2 * _STEP),
+        )
 
         places, self.maps = map_sites(sites), []
         for groups, g, partners in [(slice(0, 1), 1, G - 1), (slice(1, G), G - 1, -1)][:G]:

@@ -26,7 +26,7 @@ import numpy as np
 from stvcm.correlation import parts
 from stvcm.correlation.covariance import PARTS, Covariance, Kernel
 from stvcm.correlation.lowrank import SplitWhitening, low_rank_parts
-from stvcm.correlation.neighbours import NOISY, USUAL, Block, conditioning_blocks
+from stvcm.correlation.neighbours import LARGE, LONG_SERIES, USUAL, Block, conditioning_blocks
 from stvcm.correlation.panel import PanelWhitening, map_sites, same_in_all_groups
 from stvcm.correlation.parts import FittedErrors
 from stvcm.correlation.shocks import place_sds
@@ -77,9 +77,8 @@ class CorrelatedProblem:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        return conditioning_blocks(
-            self.sites, self.sample.y, USUAL if self.family.linear else NOISY
-        )
+        usual = self.family.linear and len(self.sites) <= LONG_SERIES * len(self.sites.points)
+        return conditioning_blocks(self.sites, self.sample.y, USUAL if usual else LARGE)
 
     @cached_property
     def names(self) -> list[str]:
@@ -171,7 +170,7 @@ class CorrelatedProblem:
         """Fit, starting from `near` if given, with the components in `zero` held at zero."""
         enough = _ENOUGH if self.family.linear else _ENOUGH_FOR_PQL
         if self.exact and self.written_out is not None:
-            enough = max(tolerance, 1e-7 if self.family.linear else 1e-3)
+            enough = max(tolerance, 1e-7 if self.family.linear else 1e-5)
         steps = 0
 
         def evaluate(covariance: Covariance, before: _Point | None, renew: bool = False) -> _Point:

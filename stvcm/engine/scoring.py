@@ -16,7 +16,6 @@ import numpy as np
 from stvcm.correlation.covariance import VARIANCES, Covariance
 
 MOST_STEPS = 60
-_SMALLEST_REGION = 1e-3
 
 
 class Point(Protocol):
@@ -45,16 +44,12 @@ def descend(
     variance = np.isin(names, VARIANCES)
     gradient, curvature, region = point.gradient, point.information(), 1.0
     for _ in range(MOST_STEPS):
-        # A variance's reach is its own size and a little more, so it gets to zero only from nearby.
         x = np.array(list(point.covariance.values.values()))
-        size = x + 0.3 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
-        low = np.maximum(bounds[0] - x, -region * np.where(variance, 0.8 * size, 0.7))
-        high = np.minimum(bounds[1] - x, region * np.where(variance, 4 * size, 0.7))
-        step = _bounded_step(gradient, curvature, low, high)
-        promised = -float(gradient @ step + step @ curvature @ step / 2)
-        if promised < tolerance or region < _SMALLEST_REGION:
-            # A gradient from random probes can promise a little that is not there.
-            return point, promised < tolerance * min(region / _SMALLEST_REGION, 1)
+        step, promised, used = _propose(x, variance, bounds, gradient, curvature, region)
+        if promised < tolerance:
+            # A region that has shrunk to nothing promises nothing, wherever it lies.
+            wider = _propose(x, variance, bounds, gradient, curvature, max(region, 0.05))[1]
+            return point, wider < max(20 * tolerance, 1e-3)
 
         moved = np.clip(x + step, *bounds).tolist()
         try:
@@ -63,8 +58,7 @@ def descend(
         except np.linalg.LinAlgError:
             fall = -np.inf
         if fall < promised / 4:
-            used = np.abs(step) / np.maximum(np.where(step < 0, -low, high), 1e-300)
-            region *= used.max() / 3
+            region *= used / 3
         elif fall > promised * 0.7:
             region = min(2 * region, 1.0)
         if fall > 0:
@@ -73,6 +67,24 @@ def descend(
             if promised < 5:  # farther off, the criterion is not quadratic over a step
                 curvature = _updated(curvature, step, gradient - before)
     return point, False
+
+
+def _propose(
+    x: np.ndarray,
+    variance: np.ndarray,
+    bounds: tuple[np.ndarray, np.ndarray],
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    region: float,
+) -> tuple[np.ndarray, float, float]:
+    """A step from x, the fall that it promises, and the share of the region that it uses."""
+    # A variance's reach is its own size and a little more, so it gets to zero only from nearby.
+    size = x + 0.3 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
+    low = np.maximum(bounds[0] - x, -region * np.where(variance, 0.8 * size, 0.7))
+    high = np.minimum(bounds[1] - x, region * np.where(variance, 4 * size, 0.7))
+    step = _bounded_step(gradient, curvature, low, high)
+    used = np.abs(step) / np.maximum(np.where(step < 0, -low, high), 1e-300)
+    return step, -float(gradient @ step + step @ curvature @ step / 2), float(used.max())
 
 
 def _bounded_step(

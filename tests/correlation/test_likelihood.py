@@ -1,5 +1,8 @@
 """Fits with correlated errors, against the likelihood of one dense matrix."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 from dense_errors import correlated_panel, covariance, gls, marginal, place_sds
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import stvcm
 from stvcm.correlation import neighbours
+from stvcm.engine.correlated import _PilotPoint
 
 BOTH = stvcm.Correlation(("x", "y"), "t")
 SMOOTH = "v ~ income * s(t, k=5) + s(x, y, k=8)"
@@ -148,3 +152,64 @@ def test_every_row_is_new_once_and_given_only_earlier_rows(monkeypatch):
             assert seen[block.patch.rows[: -block.new]].all()
             seen[block.targets] += 1
         assert (seen == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("reml", {}), ("ml", {"method": "ml"}), ("weighted", {"weights": "w"})]
+)
+def test_a_cross_section_is_nlmes_gls(name, options):
+    nlme = json.loads((Path(__file__).parent / "reference/gls.json").read_text())[name]
+    houses = stvcm.datasets.load_baltimore().eval("w = 1 + ac")
+    errors = stvcm.Correlation(("x", "y"))
+    fit = stvcm.fit("log(price) ~ log(sqft) + age + nbath", houses, correlation=errors, **options)
+    # Under ML, gls() scales its errors up by n / (n - p).
+    bse = fit.bse * (np.sqrt(211 / 207) if name == "ml" else 1)
+    found = [
+        fit.correlation["lasting_range"],
+        fit.correlation["noise_sd"] ** 2 / fit.scale,
+        fit.scale,
+    ]
+    assert_allclose([fit.params, bse], [nlme["params"], nlme["bse"]], rtol=1e-3)
+    assert_allclose(found, [nlme["range"], nlme["nugget"], nlme["scale"]], rtol=1e-3)
+    assert fit.llf == pytest.approx(nlme["llf"], abs=1e-5)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial", "gamma"])
+def test_pql_is_the_mode_of_the_penalized_likelihood(family):
+    """At the mode, the errors are their covariance times the score, which X does not explain."""
+    data, rng = correlated_panel(40, 5), np.random.default_rng(0)
+    mean = np.exp(1 + data["income"] / 2 + data["error"] / 2)
+    data["count"] = {
+        "poisson": rng.poisson(mean),
+        "binomial": rng.uniform(size=200) < mean / (3 + mean),
+        "negative_binomial": rng.negative_binomial(3, 3 / (3 + 4 * mean)),
+        "gamma": rng.gamma(5, mean / 5),
+    }[family].astype(float)
+    fit = stvcm.fit("count ~ income", data, family=family, correlation=BOTH)
+    assert fit.converged and "penalized quasi-likelihood" in " ".join(str(fit.summary()).split())
+    model = fit._model
+    errors = model.rows().in_table_order(model.solution.errors.latent)
+    eta = fit.params["Intercept"] + fit.params["income"] * data["income"].to_numpy() + errors
+    score = model.solution.family.score(data["count"].to_numpy(), np.ones(200), eta) / fit.scale
+    assert_allclose(covariance(fit.correlation, data, place_sds(fit)) @ score, errors, atol=0.02)
+    assert abs(score @ data["income"]) * fit.bse["income"] < 0.02
+    assert abs(fit.params["income"] - 0.5) < 3 * fit.bse["income"]
+
+
+def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch):
+    monkeypatch.setattr(neighbours, "EXACT_ROWS", 10)
+    data = gappy(20, 16, 2)
+    model = stvcm.fit("v ~ income | provider", data, correlation=BOTH)._model
+    problem, fitted = model.problem(), model.solution.errors.covariance
+    working, R = problem.working(None), np.random.default_rng(0).normal(size=(len(data), 3))
+    at = fitted.moved(**{name: value + 0.05 for name, value in fitted.values.items()})
+    point = _PilotPoint(problem, at, working, R)
+    assert len(point.whitening.parts) == 2
+    for name, slope in zip(at.values, point.gradient, strict=True):
+        ends = [
+            _PilotPoint(problem, at.moved(**{name: at[name] + h}), working, R)
+            for h in (1e-6, -1e-6)
+        ]
+        assert slope == pytest.approx((ends[0].criterion - ends[1].criterion) / 2e-6, rel=1e-4), (
+            name
+        )
