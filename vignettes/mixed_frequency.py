@@ -47,14 +47,15 @@ flights = flights.merge(airports[["origin", "date", "nearby"]])
 # ## The fit
 #
 # A sum over 23 hours is not a sum over 24, so days with a missing reading are left out, and a
-# warning names them. A bad day is bad for every airline at once, which makes the 9,000 rows far
-# fewer than 9,000 independent observations: `cov_type="cluster"` allows for that in the standard
-# errors, and a small `k` keeps the curves from chasing single days.
+# warning names them. A bad day at an airport is bad for all its airlines, so the 9,000 rows hold
+# only about 1,000 observations of the weather's effect. The random effect `(1 | origin:date)` tells
+# the model so. Without it the curves would chase single days, and the fit would warn.
 
 # %%
-formula = "dep_delay ~ s(sqrt(precip), k=4) + s(visib, k=4) + load + nearby + C(carrier)"
+plain = "dep_delay ~ s(sqrt(precip), k=5) + s(visib, k=5) + load + nearby"
+formula = plain + " + C(carrier) + (1 | origin:date)"
 keys = {"unit": ["origin", "carrier"], "time": "date", "subperiods": 24}
-fit = stvcm.fit_mixed_frequency(formula, flights, weather, cov_type="cluster", **keys)
+fit = stvcm.fit_mixed_frequency(formula, flights, weather, **keys)
 print(fit.summary())
 
 # %% [markdown]
@@ -66,14 +67,28 @@ fit.plot()
 plt.show()
 
 # %% [markdown]
+# ## Does it matter when the rain falls?
+#
+# So far an hour of rain at 3 a.m. counts like one at 5 p.m. With `te()`, the curve changes smoothly
+# over the day. Each panel is relative to the average rain at that hour.
+
+# %%
+by_hour = formula.replace("s(sqrt(precip), k=5)", "te(sqrt(precip), hour, k=c(4, 6))")
+timed = stvcm.fit_mixed_frequency(by_hour, flights, weather, **keys)
+timed.band("sqrt(precip)", at={"hour": [3, 10, 17]}).plot()
+plt.show()
+
+# %% [markdown]
+# Rain delays flights at all three hours. The morning's seems to cost most, but the bands overlap:
+# one year of weather cannot rank the hours.
+#
 # ## The paper's estimator
 #
 # Backfitting regresses within each unit and averages, so it cannot take `C(carrier)`, which
-# never changes within a unit. It counts every unit equally, however little its schedule varies,
-# and gives no standard errors.
+# never changes within a unit, nor a random effect. It counts every unit equally, however little
+# its schedule varies, and gives no standard errors.
 
 # %%
-plain = formula.removesuffix(" + C(carrier)")
 backfit = stvcm.fit_mixed_frequency(plain, flights, weather, method="backfit", **keys)
 both = pd.DataFrame({"reml": fit.params, "backfit": backfit.params}).loc[["load", "nearby"]]
 both.loc["rho"] = fit.rho, backfit.rho
@@ -95,11 +110,13 @@ plt.show()
 # It is not. The single coefficient above is an average over airlines that react very
 # differently. A unit stands out by its distance in standard errors, so a distant but vague
 # estimate need not. The same question can be put across days, to the neighbourhood variable, and
-# to the AR(1) coefficient; `statistic="q"` weights the units by their precision.
+# to the AR(1) coefficient; `statistic="q"` weights the units by their precision. The tests across
+# days and of the AR(1) coefficient cannot allow for the airports' daily effect, and would refuse
+# the fit that has it. So we use the plain fit, and read those two with caution.
 
 # %%
 for name, across in [("load", "time"), ("nearby", "unit"), ("rho", "unit")]:
-    print(*(fit.homogeneity_test(name, across, statistic=s) for s in ("d", "q")), sep="\n")
+    print(*(backfit.homogeneity_test(name, across, statistic=s) for s in "dq"), sep="\n")
 
 # %% [markdown]
 # Nothing suggests that the effect of `load` changes from day to day. The effect of `nearby` and
@@ -107,8 +124,8 @@ for name, across in [("load", "time"), ("nearby", "unit"), ("rho", "unit")]:
 #
 # ## Do the hours help to predict?
 #
-# Fit on January to September and predict the rest, once from hourly weather and once from its
-# daily means.
+# Fit on January to September and predict the rest, from the daily means of the weather and from
+# its hours. The later days' random effects are unknown, and a warning says that they count as zero.
 
 # %%
 complete = weather.groupby(["origin", "date"]).filter(
@@ -117,17 +134,19 @@ complete = weather.groupby(["origin", "date"]).filter(
 daily = complete.groupby(["origin", "date"], as_index=False)[["precip", "visib"]].mean()
 known = flights.merge(daily[["origin", "date"]]).dropna()
 past, later = known[known["date"] < "2013-10-01"], known[known["date"] >= "2013-10-01"]
-for label, table, count in [("hourly readings", complete, 24), ("daily means", daily, 1)]:
-    options = keys | {"subperiods": count, "cov_type": "cluster"}
-    errors = stvcm.fit_mixed_frequency(formula, past, table, **options).predict(later, table)
-    errors -= later["dep_delay"]
+for label, table, count in [
+    ("daily means", daily, 1),
+    ("hourly readings", complete, 24),
+]:
+    options = keys | {"subperiods": count}
+    trained = stvcm.fit_mixed_frequency(formula, past, table, **options)
+    errors = trained.predict(later, table) - later["dep_delay"]
     print(f"{label}: root mean squared error {(errors**2).mean() ** 0.5:.2f} minutes")
 
 # %% [markdown]
-# Here they do not: the daily means predict a little better. The hours pay when the curve is
-# clearly bent where readings are common. These curves bend mostly in downpours and thick fog,
-# which one year holds too few of to pin down. The model also treats an hour of rain at 3 a.m.
-# like one at 5 p.m., which no airline would.
+# Here they do not: the daily means predict better. The hours pay when the curve is clearly bent
+# where readings are common, or when timing matters much. Downpours and thick fog are where these
+# curves could bend, and one year holds too few of them.
 #
 # ## A case where we know the answer
 #

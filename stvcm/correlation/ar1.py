@@ -173,7 +173,7 @@ class SerialKeys:
         """A fit saved in format 1 kept no step: its rho is per step of the grid of all times."""
         if self.step is not None:
             return self.step
-        axis = Axis.learn(frame[self.time], self.time)
+        axis = Axis.of(frame[self.time], self.time)
         return Step.of_grid(axis, axis.encode(frame[self.time]))
 
     def link(self, frame: pd.DataFrame, rows: Rows) -> AR1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -24,6 +24,7 @@ def simulate_mixed_frequency(
     noise: float = 1.0,
     covariate_rho: float = 0.0,
     curve: Callable[[np.ndarray], np.ndarray] | None = None,
+    timing: Sequence[float] | None = None,
     vary: str = "z",
     across: str = "unit",
     affected: int = 0,
@@ -52,6 +53,8 @@ def simulate_mixed_frequency(
         The AR(1) coefficient of z. Its variance stays 10.
     curve
         The shape of f on (0, 1); a straight line by default.
+    timing
+        A factor for each sub-period, by which f is multiplied there; by default all are 1.
     vary, across, affected, deviation
         In `affected` units (or periods, with `across="time"`), chosen at random, the coefficient
         of `vary` ("z", "w" or "rho") is multiplied by 1 + `deviation`.
@@ -84,6 +87,10 @@ def simulate_mixed_frequency(
         (all(isinstance(n, Integral) for n in counts), f"{named} must be whole numbers"),
         (min(units, periods, subperiods) >= 1, "units, periods and subperiods must be at least 1"),
         (curve is None or callable(curve), "curve must be a function, such as np.sin"),
+        (
+            timing is None or np.shape(timing) == (subperiods,),
+            "timing needs one a sub-period",
+        ),
         (len(shares) == 4 and min(shares) >= 0 < shares[3], "shares must be four, the last > 0"),
         (max(abs(rho), abs(covariate_rho)) < 1, "rho and covariate_rho must lie in (-1, 1)"),
         (abs(changed_rho) < 1, "rho * (1 + deviation) must lie in (-1, 1)"),
@@ -119,7 +126,7 @@ def simulate_mixed_frequency(
     chosen = rng.permutation(groups)[:affected]
     (truth[vary] if across == "unit" else truth[vary].T)[chosen] *= 1 + deviation
 
-    f = size * curve(x)
+    f = size * curve(x) * (1 if timing is None else np.asarray(timing))
     smooth = f.sum(axis=2)
     errors = _autoregress(shocks * sd[:, None], truth["rho"][:, 0])
     y = smooth + truth["z"] * z + truth["w"] * w + errors

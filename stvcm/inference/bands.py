@@ -21,7 +21,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -54,6 +54,25 @@ class Limits:
     critical: np.ndarray  # (functions,)
     pointwise: float
 
+    def columns(self, estimate: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of a band's table, for the functions' estimates one after the other."""
+        se, reach = self.se.ravel(), (self.critical[:, None] * self.se).ravel()
+        return {
+            "estimate": estimate,
+            "se": se,
+            "lower": estimate - reach,
+            "upper": estimate + reach,
+            "pointwise_lower": estimate - self.pointwise * se,
+            "pointwise_upper": estimate + self.pointwise * se,
+        }
+
+    def widened(self, variance: np.ndarray, dof: float, fewer: float) -> Limits:
+        """With more variance at each point, and the same tail areas on `fewer` than `dof`."""
+        from scipy.special import stdtr, stdtrit
+
+        *critical, pointwise = stdtrit(fewer, stdtr(dof, [*self.critical, self.pointwise]))
+        return Limits(np.sqrt(self.se**2 + variance), np.array(critical), float(pointwise))
+
 
 def simultaneous_limits(
     solution: Solution,
@@ -81,6 +100,7 @@ def simultaneous_limits(
     mixed = [
         t for t in mixed if len(solution.penalty.columns_of(t.components)) <= WIDEST_MIXED_TERM
     ]
+    solution, mixed = _zeros_apart(solution, mixed)
     errors, covariance = _posterior_errors(solution, np.hstack(contrasts), mixed, n_sim, rng)
     dof = solution.residual_dof
     if np.isfinite(dof):  # the scale is estimated too
@@ -107,6 +127,26 @@ def simultaneous_limits(
         critical = np.full(len(contrasts), np.quantile(largest.max(axis=0), level))
     pointwise = solution.t_quantile(level)
     return Limits(se, np.maximum(critical, pointwise), pointwise)
+
+
+def _zeros_apart(solution: Solution, mixed: Sequence[Mixed]) -> tuple[Solution, list[Mixed]]:
+    """Split each te() that has only some variances at zero into two terms.
+
+    A term's variances are scaled together, which would leave such a zero where it is, and the band
+    sure of a straight line. The columns that it holds at zero feel no other penalty, so giving them
+    to it alone leaves the fit as it is.
+    """
+    weights, terms = solution.penalty.weights.copy(), []
+    for term in mixed:
+        zero = tuple(a for a in term.components if solution.variances[a] == 0)
+        rest = tuple(a for a in term.components if a not in zero)
+        weights[np.ix_(rest, solution.penalty.columns_of(zero))] = 0
+        terms += [term._replace(components=part) for part in (zero, rest) if part]
+    if len(terms) == len(mixed):
+        return solution, terms
+    penalty = replace(solution.penalty, weights=weights)
+    terms = [term for term in terms if len(penalty.columns_of(term.components))]
+    return solution.amended(penalty=penalty), terms
 
 
 def _posterior_errors(

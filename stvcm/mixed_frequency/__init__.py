@@ -1,6 +1,6 @@
 """Panels with a high-frequency covariate, and the bootstrap test of a constant effect."""
 
-from stvcm.mixed_frequency.curves import SmoothBand
+from stvcm.mixed_frequency.bands import SmoothBand
 from stvcm.mixed_frequency.fit import fit_mixed_frequency
 from stvcm.mixed_frequency.homogeneity import PanelHomogeneityTest
 from stvcm.mixed_frequency.neighbours import neighbour_mean

@@ -25,6 +25,8 @@ def backfit(design: SummedDesign, rows: PanelRows) -> PanelEstimate:
     """Estimate the smooths, the coefficients and rho in turn, each from what the others leave."""
     if design.names[:1] != ("Intercept",):
         raise ValueError("method='backfit' needs an intercept: keep it, or use method='reml'.")
+    if design.random:
+        raise ValueError("method='backfit' takes no random effects: use method='reml'.")
     series, y = rows.ar1(), rows.y
     linear = np.arange(1, len(design.parametric.names))
     curved = np.arange(len(design.parametric.names), rows.X.shape[1])

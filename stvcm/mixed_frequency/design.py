@@ -10,62 +10,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.basis.margin import Margin
+from stvcm.design.factors import RandomTerm
+from stvcm.design.learning import random_terms
 from stvcm.design.linear import check_full_rank
 from stvcm.design.parametric import Parametric
+from stvcm.design.size import check_size
+from stvcm.engine.identify import aliased_columns
 from stvcm.errors import DataError, warn
 from stvcm.formula import ParsedFormula
 from stvcm.formula.expressions.expression import Expression, columns_used
 from stvcm.formula.expressions.names import Names
-from stvcm.formula.terms import Smooth
-from stvcm.inputs.columns import check_varies, numeric
+from stvcm.inputs.columns import UNSEEN, check_varies, numeric
 from stvcm.inputs.tables import complete_rows, require_columns
+from stvcm.linalg.products import Layout
 from stvcm.mixed_frequency.join import Join, join, join_keys
 from stvcm.mixed_frequency.keys import has_values
+from stvcm.mixed_frequency.lengths import Lengths, repeated_dates
 from stvcm.mixed_frequency.rows import Calendar, PanelRows
+from stvcm.mixed_frequency.smooths import SummedSmooth, learn_smooths
 
 COUNT = "n_subperiods"
-
-
-@dataclass(frozen=True, eq=False)
-class SummedSmooth:
-    """The basis of one f, centred so that f averages zero over the readings that were fitted."""
-
-    label: str
-    variable: Expression
-    margin: Margin
-    means: np.ndarray
-    quantiles: np.ndarray  # of the readings, for the grid and the rug of a plot
-
-    @classmethod
-    def learn(
-        cls, parsed: ParsedFormula, term: Smooth, high: pd.DataFrame, context: Mapping[str, Any]
-    ) -> SummedSmooth:
-        variable = Expression.learn(term.variables[0], high, context)
-        readings = numeric(variable.evaluate(high), variable.name)
-        points, counts = np.unique(readings, return_counts=True)
-        try:
-            margin = Margin.learn(points[:, None], term.margins[0].bs, term.margins[0].k)
-        except DataError as error:
-            raise DataError(f"{term.label} cannot be built: {error}") from None
-        means = counts @ margin.evaluate(points[:, None]) / len(readings)
-        quantiles = np.quantile(readings, np.linspace(0, 1, 501), method="nearest")
-        return cls(term.label, variable, margin, means, quantiles)
-
-    def readings(self, high: pd.DataFrame) -> np.ndarray:
-        return numeric(self.variable.evaluate(high), self.variable.name)
-
-    def basis(self, readings: np.ndarray) -> np.ndarray:
-        return self.margin.evaluate(readings[:, None]) - self.means
-
-    def check_range(self, readings: np.ndarray) -> None:
-        low, high = self.quantiles[[0, -1]]
-        room = 0.05 * (high - low)
-        if beyond := int(((readings < low - room) | (readings > high + room)).sum()):
-            warn(
-                f"{beyond:,} readings of {self.variable.name!r} lie well outside the fitted "
-                f"range, {low:g} to {high:g}, where {self.label} is extrapolated."
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +37,8 @@ class SummedDesign:
     """The recipe for the model's matrix: parametric columns, the count if any, then the splines.
 
     A constant in f adds that constant times the number of sub-periods to the response. When the
-    number varies this is a column of its own, and `fixed_count` is None.
+    number varies this is a column of its own, and `fixed_count` is None. The random effects'
+    coefficients follow the matrix's.
     """
 
     response: str
@@ -84,6 +49,8 @@ class SummedDesign:
     subperiods: int | str | None
     counted: bool
     fixed_count: int | None
+    lengths: Lengths | None = None  # None with subperiods=, and in fits saved in format 1
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -93,50 +60,101 @@ class SummedDesign:
     @property
     def blocks(self) -> list[slice]:
         """Where each smooth's columns stand."""
-        ends = np.cumsum([len(self.names), *(smooth.margin.width for smooth in self.smooths)])
+        ends = np.cumsum([len(self.names), *(smooth.weights.shape[1] for smooth in self.smooths)])
         return [slice(int(a), int(b)) for a, b in pairwise(ends)]
 
     @property
+    def layout(self) -> Layout:
+        """As in `stvcm.fit`, the engine eliminates the largest factor that AR(1) allows."""
+        eliminated = [term for term in self.random if term.start is None]
+        width = sum(len(term.factor) for term in self.random if term.start is not None)
+        levels = len(eliminated[0].factor) if eliminated else 0
+        return Layout(self.blocks[-1].stop + width, 1, levels, len(eliminated))
+
+    @property
+    def random_blocks(self) -> list[slice]:
+        """Where each random term's coefficients stand."""
+        layout = self.layout
+        last = iter(range(layout.width, layout.size, max(layout.levels, 1)))
+        starts = [next(last) if term.start is None else term.start for term in self.random]
+        return [slice(a, a + len(t.factor)) for a, t in zip(starts, self.random, strict=True)]
+
+    def components(self, term: int) -> tuple[int, ...]:
+        """The numbers of a smooth's variances."""
+        ends = np.cumsum([0, *(len(smooth.weights) for smooth in self.smooths)])
+        return tuple(range(ends[term], ends[term + 1]))
+
+    @property
     def penalty_weights(self) -> np.ndarray:
-        """A row for each smooth, with the prior precisions of its own columns."""
-        weights = np.zeros((len(self.smooths), self.blocks[-1].stop))
-        for row, smooth, block in zip(weights, self.smooths, self.blocks, strict=True):
-            row[block] = smooth.margin.precision
-        return weights
+        """(variances, coefficients): the smooths' prior precisions, then the random effects'."""
+        parts = [*(s.weights for s in self.smooths), *[np.ones((1, 1))] * len(self.random)]
+        weights, size = [], self.layout.size
+        for part, block in zip(parts, self.blocks + self.random_blocks, strict=True):
+            weights.append(np.zeros((len(part), size)))
+            weights[-1][:, block] = part
+        return np.vstack(weights)
+
+    @property
+    def unpenalized(self) -> np.ndarray:
+        """Which of the matrix's columns are fixed effects."""
+        return self.penalty_weights[:, : self.blocks[-1].stop].sum(axis=0) == 0
 
     def matrix(self, low: pd.DataFrame, high: pd.DataFrame, joined: Join) -> np.ndarray:
         """A row for each usable low row."""
-        high = high.iloc[joined.used]
+        high, member = high.iloc[joined.used], joined.member[joined.used]
+        cell = joined.cell[joined.usable]
         return np.hstack(
             [
                 self.parametric.matrix(low[joined.usable]),
                 joined.count[joined.usable, None][:, : int(self.counted)],
-                *(joined.sum(smooth.basis(smooth.readings(high))) for smooth in self.smooths),
+                *(smooth.summed(smooth.read(high), member)[cell] for smooth in self.smooths),
             ]
         )
+
+    def random_part(self, low: pd.DataFrame, coefficients: np.ndarray) -> np.ndarray:
+        """What the random effects add to each row; NaN where a label is missing."""
+        total = np.zeros(len(low))
+        for term, block in zip(self.random, self.random_blocks, strict=True):
+            level = term.factor.codes(low, unseen="allow")
+            if new := int((level == UNSEEN).sum()):
+                warn(
+                    f"{new:,} rows have a level of {term.factor.name!r} that the model has not "
+                    f"seen. Their {term.label} is taken as 0."
+                )
+            effect = np.where(level == UNSEEN, 0, np.nan)
+            effect[level >= 0] = coefficients[block][level[level >= 0]]
+            total += effect * term.values(low)
+        return total
 
     def offset(self, low: pd.DataFrame) -> np.ndarray:
         return sum((numeric(e.evaluate(low), e.name) for e in self.offsets), np.zeros(len(low)))
 
-    def replay(self, low: pd.DataFrame, high: pd.DataFrame) -> tuple[np.ndarray, ...]:
-        """For new tables: the positions of the low rows with sums, their matrix and offset."""
+    def replay(
+        self, low: pd.DataFrame, high: pd.DataFrame, counts: tuple[int, int]
+    ) -> tuple[np.ndarray, ...]:
+        """For new tables: the positions of the low rows with sums, their matrix and offset.
+
+        `counts` are the fewest and the most readings in a fitted period.
+        """
         stated = [self.subperiods] if isinstance(self.subperiods, str) else []
         require_columns(low, [*self.keys, *self.parametric.columns, *stated], table="low")
         keyed = np.flatnonzero(has_values(low, [*self.keys, *stated]))
         if not keyed.size:
             raise DataError(f"No row of low has a value in each of {[*self.keys, *stated]}.")
         low = low.iloc[keyed]
-        columns = list(dict.fromkeys(c for s in self.smooths for c in s.variable.columns))
+        readings = [reading for smooth in self.smooths for reading in smooth.readings]
+        columns = list(dict.fromkeys(c for r in readings for c in r.variable.columns))
         # If every fitted period had one length, nothing is known about any other.
         joined = join(low, high, self.keys, columns, self.fixed_count or self.subperiods)
         if not joined.usable.any():
             raise DataError(f"No row can be predicted. {joined.problems(low)}")
         if problems := joined.problems(low):
             warn(f"{problems} Their predictions are NaN.")
-        if doubts := joined.doubts(low):
+        lengths = self.lengths or Lengths(*counts)
+        if self.subperiods is None and (doubts := lengths.doubts(joined, low, high)):
             warn(doubts)
         for smooth in self.smooths:
-            smooth.check_range(smooth.readings(high.iloc[joined.used]))
+            smooth.check_range(smooth.read(high.iloc[joined.used]))
         offset = self.offset(low[joined.usable])
         return keyed[joined.usable], self.matrix(low, high, joined), offset
 
@@ -150,8 +168,8 @@ def build(
     subperiods: int | str | None,
     missing: str,
     context: Mapping[str, Any],
-) -> tuple[SummedDesign, PanelRows, list[str]]:
-    """Check and join the tables. Returns the recipe, the rows to fit, and notes on the rest."""
+) -> tuple[SummedDesign, PanelRows, int]:
+    """Check and join the tables. Returns the recipe, the rows, and how many readings are spare."""
     _check_terms(parsed)
     require_columns(low, unit, "unit=", "low")
     require_columns(low, [time], "time=", "low")
@@ -159,12 +177,20 @@ def build(
     require_columns(low, stated, "subperiods=", "low")
     low_columns, high_columns = _columns(parsed, low, high, context)
     mask = complete_rows(low, [*low_columns, *unit, time, *stated], missing)
-    # Learned before any row is dropped, so that duplicates show and dropped periods are gaps.
+    # Learned before any row is dropped, so that duplicates show.
     calendar = Calendar.learn(low[has_values(low, [*unit, time])], unit, time)
     low = low[mask.keep]
     keys = join_keys(low, high, unit, time, high_columns)
     joined = join(low, high, keys, high_columns, subperiods)
-    notes = [mask.note(), *_report(joined, low, missing)]
+    if not joined.usable.any():
+        raise DataError(f"No row of low has all its rows in high. {joined.problems(low)}")
+    lengths, doubts = None, ""
+    if subperiods is None:
+        lengths = Lengths.learn(joined, low, high)
+        doubts = lengths.doubts(joined, low, high)
+        if stacked := repeated_dates(joined, high, unit, high_columns):
+            warn(stacked)
+    _report(joined, low, doubts, missing)
 
     kept, readings = low[joined.usable], high.iloc[joined.used]
     response = Expression.learn(parsed.response, kept, context)
@@ -177,35 +203,47 @@ def build(
         response=response.name,
         parametric=Parametric.learn(parsed, kept, context),
         offsets=tuple(Expression.learn(text, kept, context) for text in parsed.offsets),
-        smooths=tuple(SummedSmooth.learn(parsed, s, readings, context) for s in parsed.smooths),
+        smooths=learn_smooths(parsed, readings, context),
         keys=keys,
         subperiods=subperiods,
         counted=True,
         fixed_count=None if np.ptp(count) else int(count[0]),
+        lengths=lengths,
     )
     X = design.matrix(low, high, joined)
     width = len(design.parametric.names)
     if _spanned(X[:, :width], count):
         design, X = replace(design, counted=False), np.delete(X, width, axis=1)
+    design, X = _without_unseen_columns(design, X)
     _check_identified(design, X)
-    rows = PanelRows.arrange(calendar, kept, X, y, design.offset(kept), count)
-    if _spanned(rows.X[:, ~design.penalty_weights.any(axis=0)], rows.y, tolerance=1e-13):
+    random = random_terms(parsed, kept, context, X.shape[1], calendar.units(kept))
+    design = replace(design, random=random)
+    if random:
+        _check_random(design, len(kept))
+    rows = PanelRows.arrange(calendar, kept, X, y, design.offset(kept), count, random)
+    if _spanned(rows.X[:, design.unpenalized], rows.y, tolerance=1e-13):
         raise DataError(
             f"The response {response.name!r} is an exact function of the covariates, so there "
             "are no errors to model. Check the formula."
         )
-    return design, rows, notes
+    return design, rows, int((joined.member < 0).sum())
 
 
 def _check_terms(parsed: ParsedFormula) -> None:
     takes = "fit_mixed_frequency() takes"
     if parsed.group is not None:
         raise parsed.error(f"{takes} no groups: remove this.", parsed.span_of(parsed.group))
-    for effect in parsed.random:
-        raise parsed.error(f"{takes} no random effects: use C() for a level each.", effect.span)
     for smooth in parsed.smooths:
-        if smooth.by or len(smooth.variables) > 1 or smooth.margins[0].bs == "mrf":
-            message = f"{takes} smooths of one numeric variable, without by=, such as s(rain)."
+        size = {"s": 1, "te": 2}.get(smooth.kind)
+        if (
+            smooth.by
+            or not len(smooth.variables) == len(smooth.margins) == size
+            or any(margin.bs == "mrf" for margin in smooth.margins)
+        ):
+            message = (
+                f"{takes} s() of one numeric variable or te() of two, without by=, such as "
+                "s(rain) or te(rain, month)."
+            )
             raise parsed.error(message, smooth.span)
     if not parsed.smooths:
         message = "The formula needs a smooth of a column of high, such as s(rain)."
@@ -232,7 +270,7 @@ def _columns(
         )
     from_high = []
     for smooth in parsed.smooths:
-        from_high += Names.find(smooth.variables[0], both, context).columns
+        from_high += [c for v in smooth.variables for c in Names.find(v, both, context).columns]
         for column in (c for c in from_high if c not in high.columns):
             raise parsed.error(
                 f"Smooths are summed over the rows of high, which has no column {column!r}. "
@@ -242,24 +280,17 @@ def _columns(
     return from_low, list(dict.fromkeys(from_high))
 
 
-def _report(joined: Join, low: pd.DataFrame, missing: str) -> list[str]:
-    """Raise or warn about rows without a trustworthy sum, and return what was said."""
-    problems, doubts = joined.problems(low), joined.doubts(low)
-    if not joined.usable.any():
-        raise DataError(f"No row of low has all its rows in high. {problems}")
+def _report(joined: Join, low: pd.DataFrame, doubts: str, missing: str) -> None:
+    """Raise or warn about rows without a trustworthy sum."""
+    problems = joined.problems(low)
     if missing == "raise" and problems:
         raise DataError(f"{problems} Fill them in, or pass missing='drop' to leave those rows out.")
     if missing == "raise" and doubts:
         raise DataError(doubts)
-    notes = [
-        problems and f"{problems} Those rows were dropped.",
-        doubts and f"{doubts} They were summed as they are.",
-    ]
-    for note in filter(None, notes):
-        warn(note)
-    if spare := int((joined.member < 0).sum()):
-        notes.append(f"{spare:,} rows of high belong to no complete row of low, and are not used.")
-    return notes
+    if problems:
+        warn(f"{problems} Those rows were dropped.")
+    if doubts:
+        warn(f"{doubts} They were summed as they are.")
 
 
 def _spanned(columns: np.ndarray, values: np.ndarray, tolerance: float = 1e-8) -> bool:
@@ -268,15 +299,54 @@ def _spanned(columns: np.ndarray, values: np.ndarray, tolerance: float = 1e-8) -
     return bool(np.linalg.norm(left) <= tolerance * np.linalg.norm(values))
 
 
+def _without_unseen_columns(design: SummedDesign, X: np.ndarray) -> tuple[SummedDesign, np.ndarray]:
+    """Drop the columns of te() in one variable whose sums are constant, or repeat a fixed effect.
+
+    The months of te(rain, month) are such, when every period has the same ones.
+    """
+    fixed, blocks = design.unpenalized, design.blocks
+    optional = np.zeros(X.shape[1], dtype=bool)
+    for smooth, block in zip(design.smooths, blocks, strict=True):
+        if smooth.slices:
+            optional[block.start + np.r_[0, smooth.alone(0), smooth.alone(1)]] = True
+    unseen = optional & (np.ptp(X, axis=0) < 1e-8)
+    order = np.r_[np.flatnonzero(fixed & ~optional), np.flatnonzero(fixed & optional & ~unseen)]
+    centred = X[:, order] - X[:, order].mean(axis=0)
+    unseen[order[list(aliased_columns(centred.T @ centred))]] = True
+    unseen &= optional
+    smooths = tuple(
+        replace(smooth, dropped=tuple(np.flatnonzero(unseen[block]).tolist()))
+        for smooth, block in zip(design.smooths, blocks, strict=True)
+    )
+    return replace(design, smooths=smooths), X[:, ~unseen]
+
+
+def _check_random(design: SummedDesign, count: int) -> None:
+    for term in design.random:
+        if term.slope is None and len(term.factor) == count:
+            raise DataError(
+                f"{term.label} has a level for every row, so the errors hold it already. It is for "
+                "rows that share a level, such as several units at one site in one year."
+            )
+    widths = {term.label: len(term.factor) for term in design.random}
+    check_size(design.layout, widths, 4 * count * design.layout.width)
+
+
 def _check_identified(design: SummedDesign, X: np.ndarray) -> None:
     if design.counted and COUNT in design.parametric.names:
         raise DataError(f"{COUNT!r} is the name of the number of sub-periods: rename that column.")
     names = list(design.names)
     for smooth, block in zip(design.smooths, design.blocks, strict=True):
-        if np.ptp(X[:, block], axis=0).max() < 1e-8:
+        variables = " and ".join(repr(reading.name) for reading in smooth.readings)
+        if not (np.ptp(X[:, block], axis=0) >= 1e-8).any():
             raise DataError(
-                f"{smooth.variable.name!r} takes the same values in every period, so the sum of "
-                f"{smooth.label} is constant and cannot be estimated. Remove it from the formula."
+                f"The sum of {smooth.label} is constant and cannot be estimated, as high has the "
+                f"same values in every period for {variables}. Remove it from the formula."
             )
-        names += [f"the linear part of {smooth.label}"] * int((smooth.margin.precision == 0).sum())
-    check_full_rank(X[:, ~design.penalty_weights.any(axis=0)], names)
+        if not any(map(smooth.has_effect, range(len(smooth.readings)))):
+            raise DataError(
+                f"{smooth.label} holds the effects of {variables} too, and another term repeats "
+                "one of them. Remove that term: te() needs no s() beside it."
+            )
+        names += [f"the linear part of {smooth.label}"] * int(design.unpenalized[block].sum())
+    check_full_rank(X[:, design.unpenalized], names)

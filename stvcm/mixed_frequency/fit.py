@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stvcm.errors import check_choice, warn
+from stvcm.errors import check_choice, kept_warnings, warn
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
 from stvcm.inputs.tables import as_frame
@@ -21,7 +21,7 @@ def fit_mixed_frequency(
     low: Any,
     high: Any,
     *,
-    unit: str | Sequence[str],
+    unit: str | Sequence[str] | None = None,
     time: str,
     method: str = "reml",
     subperiods: int | str | None = None,
@@ -38,13 +38,15 @@ def fit_mixed_frequency(
     ----------
     formula
         Such as ``"y ~ s(rain) + z + w"``. Smooths read `high`; everything else reads `low`.
+        ``te(rain, month)`` lets f differ by sub-period, and ``(1 | site:year)`` is a random effect.
     low
         A table with one row for each unit and period.
     high
         A table with one row for each sub-period. It joins `low` on `time` and on whichever `unit`
         columns it has, so several units can share one series.
     unit, time
-        The column or columns that name a unit, and the column that names the period.
+        The column or columns that name a unit, and the column that names the period. A single
+        series needs no `unit`.
     method
         "reml" is one joint fit, with standard errors and bands. "backfit" is the five steps in
         Pamplona, Lansangan and Barrios (2019).
@@ -73,21 +75,17 @@ def fit_mixed_frequency(
     check_choice("cov_type", cov_type, ("nonrobust", "cluster"))
     if method == "backfit" and cov_type == "cluster":
         raise ValueError("Backfitting gives no standard errors: use cov_type with method='reml'.")
-    units = column_names("unit", unit)
+    units = () if unit is None else column_names("unit", unit)
     if not isinstance(time, str) or time in units:
         raise ValueError("time= takes the name of one column, which is not among those of unit=.")
-    design, rows, notes = build(
-        parse(formula),
-        as_frame(low, "low"),
-        as_frame(high, "high"),
-        units,
-        time,
-        subperiods,
-        missing,
-        caller_context(context),
-    )
+    parsed, context = parse(formula), caller_context(context)
+    with kept_warnings() as notes:
+        low, high = as_frame(low, "low"), as_frame(high, "high")
+        design, rows, spare = build(parsed, low, high, units, time, subperiods, missing, context)
     estimate = fit_jointly(design, rows, cov_type) if method == "reml" else backfit(design, rows)
     for note in estimate.notes:
         warn(note)
-    notes = [*filter(None, notes), *estimate.notes]
+    if spare:
+        notes.append(f"{spare:,} rows of high belong to no complete row of low, and are not used.")
+    notes += estimate.notes
     return MixedFrequencyFit(formula, method, cov_type, design, rows, estimate, tuple(notes))

@@ -12,22 +12,19 @@ import pandas as pd
 
 from stvcm.errors import DataError, check_choice, check_level, listing, suggestion, warn
 from stvcm.inference.monte_carlo import critical_value, simulated_pvalue
-from stvcm.mixed_frequency.keys import name_groups
-from stvcm.mixed_frequency.null import (
-    FEWEST_PAIRS,
-    ConstantEffect,
-    replicate,
-)
+from stvcm.inputs.limits import check_count, check_memory
+from stvcm.mixed_frequency.design import SummedDesign
+from stvcm.mixed_frequency.keys import is_nested, name_groups
+from stvcm.mixed_frequency.null import FEWEST_PAIRS, ConstantEffect, replicate
 from stvcm.mixed_frequency.plots import plot_intervals
+from stvcm.mixed_frequency.report import GROUPS, STATISTICS, homogeneity_summary, stated_pvalue
 from stvcm.mixed_frequency.rows import PanelRows
-from stvcm.report.summary import Facts, Notes, Summary, Table
+from stvcm.report.summary import Summary
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_GROUPS = {"unit": "units", "time": "periods"}
-_STATISTICS = {"d": "Mean gap D", "q": "Dispersion Q"}
 _FEWEST_SIGNS = 8
 
 
@@ -60,8 +57,8 @@ class PanelHomogeneityTest(Saveable):
 
     def __repr__(self) -> str:
         return (
-            f"HomogeneityTest({self.name!r} across {_GROUPS[self.across]}: "
-            f"{self.kind.upper()} = {self.statistic:.4g}, p = {self.pvalue:.3g})"
+            f"HomogeneityTest({self.name!r} across {GROUPS[self.across]}: "
+            f"{self.kind.upper()} = {self.statistic:.4g}, p {stated_pvalue(self)})"
         )
 
     @property
@@ -90,46 +87,21 @@ class PanelHomogeneityTest(Saveable):
 
     def summary(self) -> Summary:
         """The test, the units or periods that stand out, and any notes."""
-        groups, table = _GROUPS[self.across], self._intervals
-        facts = {
-            _STATISTICS[self.kind]: self.statistic,
-            f"Critical value at {100 * (1 - self.level):g}%": self.critical_value,
-            "p-value": self.pvalue,
-            "Median estimate": table["estimate"].median(),
-            groups.capitalize(): len(table),
-            "Standing out": len(self.standouts),
-            "Pairs resamples": self._n_boot,
-            "Null replicates": len(self._null),
-        }
-        notes = list(self._notes)
-        if self.pvalue <= 1 / (len(self._null) + 1):
-            notes.append(
-                "No null replicate was as large: raise n_sim to resolve a smaller p-value."
-            )
-        if self.kind == "d" and self.statistic == 0:
-            notes.append("All the intervals overlap, so D is 0. statistic='q' grades the evidence.")
-        standing = table[table["stands_out"]].drop(columns="stands_out")
-        if len(standing) > 30:
-            notes.append("Only the first 30 that stand out are shown; .intervals has them all.")
-        return Summary(
-            f"Test that {self.name} has one coefficient across {groups}",
-            [
-                Facts(None, facts),
-                Table(f"{groups.capitalize()} that stand out", standing.head(30)),
-                Notes("Notes", notes),
-            ],
-        )
+        return homogeneity_summary(self)
 
     def plot(self, ax: Any = None) -> Figure:
         """Draw each interval, with those that stand out marked and named."""
-        title = f"{self.kind.upper()} = {self.statistic:.3g}, p = {self.pvalue:.3g}"
-        label = f"{self.name}: estimate and {100 * self.level:g}% interval"
+        title = (
+            f"Is the effect of {self.name} the same in all {GROUPS[self.across]}? "
+            f"{self.kind.upper()} = {self.statistic:.3g}, p {stated_pvalue(self, '≤')}"
+        )
+        label = f"Coefficient, with {100 * self.level:g}% interval"
         return plot_intervals(self._intervals, self.across == "time", title, label, ax)
 
 
 def homogeneity_test(
+    design: SummedDesign,
     rows: PanelRows,
-    names: tuple[str, ...],
     name: str,
     *,
     across: str,
@@ -141,16 +113,21 @@ def homogeneity_test(
     executor: Executor | None,
     progress: bool | None,
 ) -> PanelHomogeneityTest:
-    """Run the test on a fit's rows, whose first columns have these `names`."""
-    check_choice("across", across, _GROUPS)
-    check_choice("statistic", statistic, _STATISTICS)
+    """Run the test on a fit's rows."""
+    check_choice("across", across, GROUPS)
+    check_choice("statistic", statistic, STATISTICS)
     check_level(level)
     for argument, value, least in [("n_boot", n_boot, 10), ("n_sim", n_sim, level / (1 - level))]:
         if not isinstance(value, Integral) or value < least - 1e-9:
             fewest = int(np.ceil(least - 1e-9))
             raise ValueError(f"{argument}={value!r} must be a whole number, at least {fewest}.")
-    column = _column(names, name, across)
+        check_count(int(value), "draws", f"{argument}=", "A few thousand are plenty.")
+    # Groups of one size share their resamples, which are held as counts.
+    sizes = np.unique(np.bincount(rows.unit if across == "unit" else rows.period))
+    check_memory(32.0 * n_boot * sizes.sum(), f"Keeping {n_boot:,} resamples", "Lower n_boot=.")
+    column = _column(design.names, name, across)
     model = ConstantEffect(rows.X, column, rows.unit, rows.period, rows.ar1(), across)
+    _check_random_effects(design, rows, model, across)
     labels = rows.labels(across)
     excluded, notes = _check_groups(model, labels, name, across)
     found = replicate(
@@ -198,11 +175,35 @@ def _column(names: tuple[str, ...], name: str, across: str) -> int | None:
     return None
 
 
+def _check_random_effects(
+    design: SummedDesign, rows: PanelRows, model: ConstantEffect, across: str
+) -> None:
+    """The test leaves random effects in the errors, so its null replicates must reproduce them.
+
+    They do if the groups' own levels take an effect up, or if each level keeps to one random sign.
+    """
+    for term, level, _ in rows.random_parts(design.random):
+        if term.slope is None and is_nested(model.groups.code, level):
+            continue
+        if model.tested is None:
+            raise DataError(
+                f"The test of rho assumes that AR(1) errors are all that changes within a unit, "
+                f"and {term.label} changes too. Test rho in a fit without that term."
+            )
+        if not is_nested(level, model.cluster):
+            other = "period" if across == "unit" else "unit"
+            raise DataError(
+                f"The test across {GROUPS[across]} needs different {other}s to be independent, "
+                f"given a level for each of the {GROUPS[across]}, and {term.label} ties them "
+                "together. Leave that term out, or average the rows that share its levels."
+            )
+
+
 def _check_groups(
     model: ConstantEffect, labels: pd.Index, name: str, across: str
 ) -> tuple[pd.Series, list[str]]:
     """Refuse a test that the data cannot support, and name the groups that have no slope."""
-    groups = _GROUPS[across]
+    groups = GROUPS[across]
     reasons = {
         f"too short, with fewer than {FEWEST_PAIRS} pairs": model.too_short,
         f"{name} is constant": model.constant,
@@ -220,7 +221,7 @@ def _check_groups(
         )
     notes = [f"The test leaves out some {groups} ({named})."] if named else []
     if (signs := model.cluster.max() + 1) < _FEWEST_SIGNS:
-        others = _GROUPS["time" if across == "unit" else "unit"]
+        others = GROUPS["time" if across == "unit" else "unit"]
         notes.append(
             f"With only {signs} {others} there are few distinct null replicates, so the p-value "
             "is coarse and the test has little power."

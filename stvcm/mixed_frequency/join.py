@@ -1,22 +1,19 @@
-"""Match each low-frequency row to its high-frequency rows, and say which have too few."""
+"""Match each low-frequency row to its high-frequency rows, and say which have no sum."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from stvcm.errors import DataError, listing
 from stvcm.inputs.columns import Levels, is_missing, numeric, plain_label, respelled
 from stvcm.inputs.tables import require_columns
 from stvcm.inputs.times import Axis
 from stvcm.mixed_frequency.keys import combine, has_values, name_rows, refuse_duplicates, show
-
-_CALENDAR_SLACK = 0.15  # months, and their working days, differ from the usual by less than this
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,20 +24,18 @@ class Join:
     ----------
     cell, member
         The cell of each low row, and of each high row (-1 if no low row uses it).
-    count
-        Each low row's number of high rows.
+    period, count
+        Each low row's period on the time axis, and its number of high rows.
     incomplete
         Which low rows have no sum, by reason.
-    irregular
-        Which low rows have a sum, but over a suspicious number of high rows.
     """
 
     keys: tuple[str, ...]
     cell: np.ndarray
     member: np.ndarray
+    period: np.ndarray
     count: np.ndarray
     incomplete: dict[str, np.ndarray]
-    irregular: np.ndarray
 
     @property
     def usable(self) -> np.ndarray:
@@ -52,12 +47,6 @@ class Join:
         """The positions of the high rows that the usable low rows need."""
         return np.flatnonzero(np.isin(self.member, self.cell[self.usable]))
 
-    def sum(self, values: np.ndarray) -> np.ndarray:
-        """From a row of values for each `used` high row to their sums for each usable low row."""
-        member = self.member[self.used]
-        adding = sparse.csr_array((np.ones(len(member)), (member, np.arange(len(member)))))
-        return (adding @ values)[self.cell[self.usable]]
-
     def problems(self, low: pd.DataFrame) -> str:
         """Sentences that name the low rows without a sum."""
         return " ".join(
@@ -65,18 +54,6 @@ class Join:
             f"{name_rows(low, self.keys, np.flatnonzero(rows))}."
             for reason, rows in self.incomplete.items()
             if rows.any()
-        )
-
-    def doubts(self, low: pd.DataFrame) -> str:
-        """A sentence that names the irregular rows, or nothing."""
-        rows = np.flatnonzero(self.irregular)
-        if not rows.size:
-            return ""
-        return (
-            f"{rows.size:,} rows of low have an unusual number of rows in high "
-            f"({listing(np.unique(self.count[rows]))}; the median is {np.median(self.count):g}), "
-            f"which may be incomplete or hold duplicates: {name_rows(low, self.keys, rows)}. Pass "
-            "subperiods=, a number or a column of low, to say how many each period should have."
         )
 
 
@@ -118,7 +95,8 @@ def _tells_series_apart(
     low: pd.DataFrame, high: pd.DataFrame, column: str, unit: Sequence[str], keys: Sequence[str]
 ) -> bool:
     def most_values(frame: pd.DataFrame, by: Sequence[str]) -> int:
-        return frame.groupby(list(by), observed=True)[column].nunique().max()
+        groups = frame.groupby(list(by) or np.zeros(len(frame)), observed=True)
+        return groups[column].nunique().max()
 
     return most_values(low, unit) == 1 and most_values(high, keys) > 1
 
@@ -159,10 +137,9 @@ def join(
     blank = {column: np.isin(cell, member[is_missing(high[column])]) for column in columns}
     lacking = " or ".join(repr(column) for column in columns if blank[column].any())
     incomplete[f"missing values of {lacking} in high"] = np.any(list(blank.values()), axis=0)
-    usable = ~np.any(list(incomplete.values()), axis=0)
+    joined = Join(keys, cell, member, times[: len(low)], count, incomplete)
     if subperiods is None:
-        irregular = _irregular(cell, times[: len(low)], count) & usable
-        return Join(keys, cell, member, count, incomplete, irregular)
+        return joined
     expected = _expected(low, subperiods)
     stated = f"the {subperiods!r} expected"
     if (surplus := np.flatnonzero(count > expected)).size:
@@ -171,8 +148,8 @@ def join(
             f"{name_rows(low, keys, surplus)}. Look for duplicate rows, or for a unit column that "
             "the tables do not share."
         )
-    incomplete[f"fewer rows in high than {stated}"] = usable & (count < expected)
-    return Join(keys, cell, member, count, incomplete, np.zeros(len(low), bool))
+    short = {f"fewer rows in high than {stated}": joined.usable & (count < expected)}
+    return replace(joined, incomplete=incomplete | short)
 
 
 def _units(low: pd.Series, high: pd.Series, name: str) -> np.ndarray:
@@ -192,7 +169,7 @@ def _units(low: pd.Series, high: pd.Series, name: str) -> np.ndarray:
 
 def _times(low: pd.Series, high: pd.Series, name: str) -> np.ndarray:
     """The periods of both tables as numbers, one after the other."""
-    axis, other = Axis.learn(low, name), Axis.learn(high, name)
+    axis, other = Axis.of(low, name), Axis.of(high, name)
     examples = f"low has {show(low.iloc[0])} and high has {show(high.dropna().iloc[0])}"
     alike = axis.kind == other.kind and (axis.kind != "period" or axis.unit == other.unit)
     # Pandas periods in low know which dates they contain.
@@ -234,15 +211,3 @@ def _expected(low: pd.DataFrame, subperiods: int | str) -> np.ndarray:
     if isinstance(subperiods, bool) or not isinstance(subperiods, Integral) or subperiods < 1:
         raise ValueError(f"subperiods={subperiods!r} must be a whole number or a column of low.")
     return np.full(len(low), subperiods)
-
-
-def _irregular(cell: np.ndarray, period: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Low rows whose count differs from the other series', or by more than a calendar explains."""
-    cells = pd.DataFrame({"period": period, "count": count}, index=cell)[count > 0]
-    cells = cells[~cells.index.duplicated()]
-    if cells.empty:
-        return np.zeros(len(cell), bool)
-    in_period = cells.groupby("period")["count"].quantile(0.5, interpolation="higher")
-    usual = in_period.median()
-    slack = 0 if (in_period == usual).mean() >= 0.8 else _CALENDAR_SLACK * usual
-    return (count != in_period.reindex(period).to_numpy()) | (np.abs(count - usual) > slack)

@@ -29,6 +29,11 @@ def combine(codes: Sequence[np.ndarray]) -> np.ndarray:
     return combined
 
 
+def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
+    """Whether rows that share an `inner` code always share their `outer` one."""
+    return bool(combine([inner, outer]).max() + 1 == len(np.unique(inner)))
+
+
 def has_values(frame: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
     """Which rows have a value in every one of the columns."""
     return ~np.any([is_missing(frame[column]) for column in columns], axis=0)

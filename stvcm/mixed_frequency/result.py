@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from stvcm.errors import check_level, listing, suggestion
+from stvcm.errors import interval_level
 from stvcm.inputs.tables import as_frame
-from stvcm.mixed_frequency.curves import SmoothBand, smooth_band
-from stvcm.mixed_frequency.design import COUNT, SummedDesign
+from stvcm.mixed_frequency.bands import SmoothBand, smooth_band
+from stvcm.mixed_frequency.design import SummedDesign
 from stvcm.mixed_frequency.homogeneity import PanelHomogeneityTest, homogeneity_test
 from stvcm.mixed_frequency.joint import PanelEstimate
+from stvcm.mixed_frequency.plots import plot_curves
+from stvcm.mixed_frequency.report import fit_summary
 from stvcm.mixed_frequency.rows import PanelRows
-from stvcm.plotting.figures import panels
-from stvcm.report.summary import Facts, Notes, Summary, Table
+from stvcm.report.summary import Summary
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
@@ -92,9 +93,9 @@ class MixedFrequencyFit(Saveable):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted mean, on the index of the rows of `low` that were used."""
+        """The fitted mean with its random effects, for the rows of `low` that were used."""
         rows = self._rows
-        return rows.series(rows.X @ self._estimate.coefficients + rows.offset, "fitted")
+        return rows.series(self._estimate.mean(self._design, rows) + rows.offset, "fitted")
 
     @property
     def resid(self) -> pd.Series:
@@ -102,11 +103,11 @@ class MixedFrequencyFit(Saveable):
         return self._rows.series(self._residuals(), "resid")
 
     def _residuals(self) -> np.ndarray:
-        return self._rows.y - self._rows.X @ self._estimate.coefficients
+        return self._rows.y - self._estimate.mean(self._design, self._rows)
 
-    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Lower and upper confidence limits for `params`."""
-        check_level(level)
+    @interval_level
+    def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
+        """Confidence limits for `params`. A positional value under 0.5 is read as `alpha`."""
         half = special.stdtrit(self._estimate.dof, (1 + level) / 2) * self.bse
         return pd.DataFrame({"lower": self.params - half, "upper": self.params + half})
 
@@ -115,6 +116,7 @@ class MixedFrequencyFit(Saveable):
 
         A row with a missing value or an incomplete period is NaN. With `forecast=True`, each
         row also gets its unit's latest fitted residual from g periods before, times rho**g.
+        A random effect's new level counts as 0.
 
         Examples
         --------
@@ -126,9 +128,11 @@ class MixedFrequencyFit(Saveable):
         10
         """
         low, high = as_frame(low, "low"), as_frame(high, "high")
-        rows, X, offset = self._design.replay(low, high)
+        rows, X, offset = self._design.replay(low, high, self._rows.subperiods)
         values = np.full(len(low), np.nan)
-        values[rows] = X @ self._estimate.coefficients + offset
+        coefficients = self._estimate.coefficients
+        values[rows] = X @ coefficients[: X.shape[1]] + offset
+        values[rows] += self._design.random_part(low.iloc[rows], coefficients)
         if forecast:
             values[rows] += self._rows.carry(low.iloc[rows], self._residuals(), self.rho)
         return pd.Series(values, index=low.index, name="predicted")
@@ -142,30 +146,42 @@ class MixedFrequencyFit(Saveable):
         n_sim: int = 5000,
         seed: Any = 0,
     ) -> SmoothBand:
-        """A smooth, named as "rain" or "s(rain)", and its simultaneous band at the values `at`.
+        """The effect of a reading, with its simultaneous band.
 
-        The name may be left out when there is one smooth. By default `at` spans the readings.
+        Parameters
+        ----------
+        name
+            A variable or a term, such as "rain" or "s(rain)"; optional if there is one term. For
+            ``te(rain, month)``, "rain" gives a curve for each month, and the band holds them all.
+        at
+            Values of the variable, a table of points, or a dict such as ``{"month": 7}``, where
+            a variable that is left out runs over its usual grid.
+        n_sim, seed
+            The number of posterior draws, and their seed.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> low, high = stvcm.datasets.simulate_mixed_frequency(10, 30, 3, timing=[0, 1, 2])
+        >>> formula = "y ~ te(x, k) + z + w"
+        >>> fit = stvcm.fit_mixed_frequency(formula, low, high, unit="unit", time="t")
+        >>> table = fit.band("x", at={"x": 0.9}).table
+        >>> table["k"].tolist(), table["estimate"].abs().round().tolist()
+        ([1.0, 2.0, 3.0], [0.0, 3.0, 6.0])
         """
-        smooths = self._design.smooths
-        key = "".join(str(name).split())
-        for term, smooth in enumerate(smooths):
-            spellings = ["".join(text.split()) for text in (smooth.label, smooth.variable.name)]
-            if key in spellings or (name is None and len(smooths) == 1):
-                return smooth_band(self._design, self._estimate, term, at, level, n_sim, seed)
-        labels = [smooth.label for smooth in smooths]
-        raise ValueError(f"Name one of the smooths: {listing(labels)}.{suggestion(name, labels)}")
+        return smooth_band(self._design, self._estimate, name, at, level, n_sim, seed)
 
     def plot(
         self, names: str | Sequence[str] | None = None, *, level: float = 0.95, ax: Any = None
     ) -> Figure:
-        """Draw the named smooths, by default all, each with its band if there is one."""
+        """Draw the named smooths, by default all, each with its band if there is one.
+
+        A te() takes a panel for each value of its other variable.
+        """
         if names is None:
             names = [smooth.label for smooth in self._design.smooths]
         bands = [self.band(n, level=level) for n in ([names] if isinstance(names, str) else names)]
-        figure, axes = panels(len(bands), ax)
-        for band, one in zip(bands, axes, strict=True):
-            band.plot(one)
-        return figure
+        return plot_curves([band._curves() for band in bands], ax)
 
     def homogeneity_test(
         self,
@@ -208,52 +224,10 @@ class MixedFrequencyFit(Saveable):
         (True, True)
         """
         return homogeneity_test(
-            self._rows, self._design.names, name, across=across, statistic=statistic, level=level,
+            self._design, self._rows, name, across=across, statistic=statistic, level=level,
             n_boot=n_boot, n_sim=n_sim, seed=seed, executor=executor, progress=progress,
         )  # fmt: skip
 
     def summary(self) -> Summary:
         """The coefficients, the smooths, and notes on every row or unit that was left out."""
-        design, rows, estimate = self._design, self._rows, self._estimate
-        facts = {
-            "Formula": self.formula,
-            "Method": {"reml": "REML", "backfit": "backfitting"}[self.method],
-            "Converged": self.converged,
-            "Rows": self.nobs,
-            "Units": len(rows.unit_codes),
-            "Periods": len(np.unique(rows.period)),
-            "Sub-periods": " to ".join(map(str, dict.fromkeys(rows.subperiods))),
-            "Joined on": design.keys,
-            "AR(1) correlation": self.rho,
-            "AR(1) step": str(rows.calendar.step),
-            "Error SD": np.sqrt(self.scale),
-            "Innovation SD": np.sqrt(self.scale * (1 - self.rho**2)),
-        }
-        table, notes = self.params.to_frame(), list(self._notes)
-        if self.method == "reml":
-            table = pd.concat(
-                [table, self.bse, self.tvalues, self.pvalues, self.conf_int()], axis=1
-            )
-            facts["Standard errors"] = "by period" if self.cov_type == "cluster" else "model-based"
-        else:
-            facts["Passes"] = estimate.steps
-            notes.append("Backfitting gives no standard errors; method='reml' does.")
-        if design.counted:
-            notes.append(f"{COUNT} is what one more sub-period with an average reading adds.")
-        smooths = pd.DataFrame(
-            [
-                (smooth.margin.k, estimate.edf[block].sum(), *smooth.quantiles[[0, -1]])
-                for smooth, block in zip(design.smooths, design.blocks, strict=True)
-            ],
-            index=[smooth.label for smooth in design.smooths],
-            columns=["k", "edf", "from", "to"],
-        )
-        return Summary(
-            "Mixed-frequency panel with AR(1) errors",
-            [
-                Facts(None, facts),
-                Table("Coefficients", table),
-                Table("Smooths, summed over sub-periods", smooths),
-                Notes("Notes", notes),
-            ],
-        )
+        return fit_summary(self)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from stvcm.correlation.ar1 import AR1, correlation
+from stvcm.design.factors import RandomTerm
 from stvcm.errors import DataError
 from stvcm.inputs.columns import Levels
 from stvcm.inputs.steps import Step
@@ -39,7 +41,7 @@ class Calendar:
         refuse_duplicates(
             low,
             [*unit, time],
-            combine([*calendar.codes(low).T, times]),
+            combine([calendar.units(low), times]),
             "low",
             "Keep one row for each unit and period, or add the column that tells them apart to "
             "unit=.",
@@ -52,7 +54,12 @@ class Calendar:
 
     def codes(self, low: pd.DataFrame) -> np.ndarray:
         """Each row's position among the labels of each unit column; negative if it has none."""
-        return np.column_stack([c.codes(low[c.name], unseen="allow") for c in self.levels])
+        codes = [c.codes(low[c.name], unseen="allow") for c in self.levels]
+        return np.column_stack(codes or [np.zeros(len(low), dtype=np.intp)])  # or a single series
+
+    def units(self, low: pd.DataFrame) -> np.ndarray:
+        """The rows' units, numbered from 0 in the order of their labels."""
+        return combine(list(self.codes(low).T))
 
     def times(self, numbers: np.ndarray) -> np.ndarray:
         """The periods with these numbers, on the time axis."""
@@ -71,6 +78,8 @@ class PanelRows:
         Each sorted row's position among the rows kept, and those rows' labels in the user's order.
     unit_codes
         For each unit, its position among the labels of each unit column.
+    levels, slopes
+        For each random term, each row's level and what its effect multiplies.
     """
 
     calendar: Calendar
@@ -83,6 +92,8 @@ class PanelRows:
     index: pd.Index
     unit_codes: np.ndarray
     subperiods: tuple[int, int]  # the fewest and the most
+    levels: tuple[np.ndarray, ...] = ()
+    slopes: tuple[np.ndarray, ...] = ()
 
     @classmethod
     def arrange(
@@ -93,10 +104,10 @@ class PanelRows:
         y: np.ndarray,
         offset: np.ndarray,
         count: np.ndarray,
+        random: Sequence[RandomTerm],
     ) -> PanelRows:
-        codes = calendar.codes(low)
         times = calendar.axis.encode(low[calendar.axis.name])
-        unit, period = combine(list(codes.T)), np.searchsorted(calendar.periods, times)
+        unit, period = calendar.units(low), np.searchsorted(calendar.periods, times)
         order = np.lexsort([period, unit])
         spans = AR1.link(unit, times).gaps
         if len(spans) < 2:
@@ -113,9 +124,21 @@ class PanelRows:
             period=period[order],
             order=order,
             index=low.index.copy(),
-            unit_codes=codes[np.unique(unit, return_index=True)[1]],
+            unit_codes=calendar.codes(low)[np.unique(unit, return_index=True)[1]],
             subperiods=(int(count.min()), int(count.max())),
+            levels=tuple(term.factor.codes(low)[order] for term in random),
+            slopes=tuple(term.values(low)[order] for term in random),
         )
+
+    def random_parts(
+        self, random: Sequence[RandomTerm]
+    ) -> Iterator[tuple[RandomTerm, np.ndarray, np.ndarray]]:
+        return zip(random, self.levels, self.slopes, strict=True)
+
+    def cells(self, keys: Sequence[str]) -> np.ndarray:
+        """A number for each series of readings and period, given the columns of the join."""
+        joined = [j for j, levels in enumerate(self.calendar.levels) if levels.name in keys]
+        return combine([*self.unit_codes[self.unit][:, joined].T, self.period])
 
     def ar1(self) -> AR1:
         """The links between each unit's successive rows."""
@@ -129,6 +152,8 @@ class PanelRows:
             if calendar.axis.kind == "number" and not (times % 1).any():
                 return pd.Index(times.astype(np.int64), name=calendar.axis.name)
             return pd.Index(calendar.axis.decode(times), name=calendar.axis.name)
+        if not calendar.levels:
+            return pd.Index(["the series"])
         columns = [
             pd.Index([levels.labels[code] for code in codes], name=levels.name)
             for levels, codes in zip(calendar.levels, self.unit_codes.T, strict=True)
@@ -155,4 +180,4 @@ class PanelRows:
         if step.whole and (gaps % 1).any():
             raise DataError(f"The new values of {axis.name!r} fall between the fitted periods.")
         left = found * correlation(rho, gaps) * residuals[before]
-        return np.where(has_values(low, names), left, np.nan)
+        return np.where(has_values(low, [*names, axis.name]), left, np.nan)

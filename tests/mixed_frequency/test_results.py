@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panel_helpers import fit, small
+from scipy import stats
 
 import stvcm
 
@@ -85,3 +87,44 @@ def test_plots_and_summaries_show_labels_as_they_are(across):
     assert_allclose(axes[1].lines[-1].get_ydata(), found.band().table["estimate"])
     assert str(test.standouts[0]) in str(test.summary())
     assert "<$" not in test.summary().as_html()
+
+
+@pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
+@pytest.mark.parametrize("across", ["unit", "time"])
+def test_names_do_not_collide_and_the_smallest_pvalue_is_a_bound(across):
+    test = fit(*small(90, 90, 1, across=across, affected=18)).homogeneity_test(
+        "z", across, n_sim=19
+    )
+    figure = test.plot()
+    figure.canvas.draw()
+    labels = figure.axes[0].child_axes[0].get_xticklabels()
+    assert [label.get_text() for label in labels] == list(map(str, test.standouts))
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert "p ≤ 0.05" in figure.axes[0].get_title()
+    assert "p <= 0.05" in repr(test) and "<= 0.05" in str(test.summary())
+
+
+def test_conf_int_reads_alpha():
+    found = fit(LOW, HIGH)
+    reach = stats.t.ppf(0.95, found.nobs - found.edf) * found.bse
+    for limits in found.conf_int(0.1), found.conf_int(alpha=0.1), found.conf_int(0.9):
+        assert_allclose(limits["upper"], found.params + reach)
+
+
+def test_a_band_has_the_main_models_table():
+    main = stvcm.fit("y ~ s(z)", LOW).band("Intercept").table
+    found = fit(LOW, HIGH)
+    table = found.band().table
+    assert list(table.columns[1:]) == list(main.columns[1:])
+    reach = stats.t.ppf(0.975, found.nobs - found.edf) * table["se"]
+    assert_allclose(table["pointwise_upper"], table["estimate"] + reach)
+
+
+def test_too_many_draws_are_refused():
+    found = fit(LOW, HIGH)
+    for argument in ("n_sim", "n_boot"):
+        with pytest.raises(ValueError, match=f"{argument}=.*limit"):
+            found.homogeneity_test("z", **{argument: 10**9})
+    with pytest.raises(ValueError, match=r"n_sim=.*limit"):
+        found.band(n_sim=10**9)
