@@ -140,7 +140,7 @@ def _zeros_apart(solution: Solution, mixed: Sequence[Mixed]) -> tuple[Solution, 
     for term in mixed:
         zero = tuple(a for a in term.components if solution.variances[a] == 0)
         rest = tuple(a for a in term.components if a not in zero)
-        weights[np.ix_(rest, solution.penalty.columns_of(zero))] = 0
+        weights[np.ix_(np.array(rest, dtype=int), solution.penalty.columns_of(zero))] = 0
         terms += [term._replace(components=part) for part in (zero, rest) if part]
     if len(terms) == len(mixed):
         return solution, terms

@@ -10,9 +10,9 @@ from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
 from stvcm.inputs.tables import as_frame
 from stvcm.mixed_frequency.backfit import backfit
-from stvcm.mixed_frequency.design import build
 from stvcm.mixed_frequency.joint import fit_jointly
 from stvcm.mixed_frequency.keys import column_names
+from stvcm.mixed_frequency.preparation import build
 from stvcm.mixed_frequency.result import MixedFrequencyFit
 
 
