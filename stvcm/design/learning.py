@@ -37,7 +37,7 @@ def learn_design(
     group = None if parsed.group is None else Factor.learn([parsed.group], frame, context)
     if group is not None:
         check_groups(group)
-    random = _random_terms(parsed, frame, context, len(parametric.names), unit)
+    random = random_terms(parsed, frame, context, len(parametric.names), unit)
     start = len(parametric.names) + sum(len(t.factor) for t in random if t.start is not None)
 
     # Only a factor's number of levels is needed to size the model, and that may be the fault.
@@ -84,7 +84,7 @@ def learn_design(
     )
 
 
-def _random_terms(
+def random_terms(
     parsed: ParsedFormula,
     frame: pd.DataFrame,
     context: Mapping[str, Any],

@@ -153,19 +153,10 @@ def make_band(
         seed=seed,
     )
     estimate = np.ravel([target.evaluate(v, grid.points, len(grid), False)[0] for v in views])
-    se, reach = limits.se.ravel(), (limits.critical[:, None] * limits.se).ravel()
-    values = {
-        "estimate": estimate,
-        "se": se,
-        "lower": estimate - reach,
-        "upper": estimate + reach,
-        "pointwise_lower": estimate - limits.pointwise * se,
-        "pointwise_upper": estimate + limits.pointwise * se,
-    }
     table = pd.concat([grid.table()] * len(views))
     if grid.index is None:
         table = table.reset_index(drop=True)
-    table = pd.concat([table, pd.DataFrame(values, table.index)], axis=1)
+    table = pd.concat([table, pd.DataFrame(limits.columns(estimate), table.index)], axis=1)
     critical_value = float(limits.critical[0])
     group = model.design.group
     if group is not None and len(views) > 1:

@@ -77,6 +77,14 @@ def _record(new: Rewrite, fields: Node) -> Node:
     return new.instance("Record", fields)
 
 
+def _panel_smooth(new: Rewrite, fields: Node) -> Node:
+    """Version 1 had smooths of one variable."""
+    reading = {name: fields.pop(name) for name in ("variable", "margin", "quantiles")}
+    fields["penalties"] = new.fields(reading["margin"])["precision"]
+    readings = new.add({"type": "tuple", "items": [new.instance("PanelReading", reading)]})
+    return new.instance("PanelSmooth", fields | {"readings": readings})
+
+
 def _from_version_1(manifest: Manifest) -> Manifest:
     return Rewrite().apply(
         manifest,
@@ -88,6 +96,7 @@ def _from_version_1(manifest: Manifest) -> Manifest:
             "Observations": Rewrite.held,
             "PanelCalendar": _renamed("PanelCalendar", steps="numbers"),
             "PanelRows": _renamed("PanelRows", step="period"),
+            "PanelSmooth": _panel_smooth,
             "Record": _record,
             "Term": _renamed("Term", sides="marginals"),
         },
