@@ -9,6 +9,7 @@ import numpy as np
 from stvcm.basis.catalogue import Knots, build_basis, check_k
 from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.protocol import Basis, UserBasis
+from stvcm.basis.splines import CubicSplines
 from stvcm.errors import DataError
 
 _CHUNK = 4096
@@ -62,6 +63,13 @@ class Margin:
     def width(self) -> int:
         return len(self.precision)
 
+    @property
+    def period(self) -> np.ndarray | None:
+        """The two ends of a cyclic basis, in the points' own units."""
+        if not (isinstance(self.basis, CubicSplines) and self.basis.cyclic):
+            return None
+        return self.basis.knots[[0, -1]] * self.scale + self.centre
+
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         """The columns at points (n by d) in their own units."""
         if isinstance(self.basis, MarkovField):
@@ -108,7 +116,7 @@ def _diagonalise(basis: Basis, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     _, size, directions = np.linalg.svd(triangle[count:, count:], full_matrices=False)
     if not len(size) or size[0] == 0:
         raise DataError("its penalty leaves nothing to smooth at these points. Raise k.")
-    seen = size > 1e-9 * size[0]
+    seen = size > 1e-13 * size[0]
     rough = rough @ directions[seen].T / size[seen]
 
     # Decompositions leave signs and the free columns' rotation open. Fix both, so that seeded

@@ -122,6 +122,14 @@ class Design:
         """The columns of a table that a prediction reads."""
         return [column for source in self.sources for column in source.columns]
 
+    def common_curve(self, term: Term) -> Term | None:
+        """The same smooth for all levels, if `term` is one level's."""
+        shared = self.covariates[term.coefficient].includes[:-1]
+        return next(
+            (t for t in self.terms if t.marginals == term.marginals and t.coefficient in shared),
+            None,
+        )
+
     def groups(self, frame: pd.DataFrame) -> np.ndarray:
         if self.group is None:
             return np.zeros(len(frame), dtype=np.intp)

@@ -94,6 +94,7 @@ class Covariate:
     level: int
     constant: np.ndarray  # the combination of parametric coefficients that is its constant part
     includes: tuple[str, ...]  # the coefficients whose smooths add to it, itself among them
+    random: str | None = None  # the random term that holds its level's own constant, if one does
 
     def read(self, frame: pd.DataFrame) -> np.ndarray:
         values = np.ones(len(frame))

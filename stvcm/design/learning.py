@@ -33,7 +33,7 @@ def learn_design(
     unit: np.ndarray | None = None,
 ) -> Design:
     """`unit` labels the rows whose errors are correlated, if any are."""
-    parametric = Parametric.learn(parsed, frame, context)
+    parametric, carried = _parametric(parsed, frame, context)
     group = None if parsed.group is None else Factor.learn([parsed.group], frame, context)
     if group is not None:
         check_groups(group)
@@ -44,6 +44,7 @@ def learn_design(
     factors = {
         by: _by_factor(by, parametric, frame, context) for by in {s.by for s in parsed.smooths}
     }
+    references = {s for s in parsed.smooths if _has_reference(s, parsed, parametric, frame)}
     widths = {
         smooth.label: prod(map(marginals.width, smooth.margins)) * len(factors[smooth.by] or [1])
         for smooth in parsed.smooths
@@ -65,8 +66,10 @@ def learn_design(
         if coding.levels is None and parsed.intercept and not coding.expression.parts:
             check_varies(coding.values(frame), display_name(text))
     covariates, names = _covariates(parsed, frame, context, parametric, X, factors)
+    for by, label in carried.items():
+        covariates |= {name: replace(covariates[name], random=label) for name in names[by]}
     place = _place(parsed, marginals)
-    terms = _terms(parsed, marginals, names, place, start)
+    terms = _terms(parsed, marginals, names, place, start, references)
     means = X.mean(axis=0) * parsed.intercept * (np.arange(X.shape[1]) > 0)
     return Design(
         parsed=parsed,
@@ -81,6 +84,42 @@ def learn_design(
         terms=terms,
         random=random,
         group=group,
+    )
+
+
+def _parametric(
+    parsed: ParsedFormula, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> tuple[Parametric, dict[tuple[str, ...], str]]:
+    """The parametric columns, and the `by` terms whose levels a random effect carries instead.
+
+    A fixed effect for each level, which s(x, by=g) would otherwise bring, leaves (1 | g) nothing.
+    """
+    whole, carried, terms = Parametric.learn(parsed, frame, context), {}, list(parsed.terms)
+    for by in parsed.implied:
+        labelled = tuple(text for text in by if whole.codings[text].levels is not None)
+        numeric = tuple(text for text in by if text not in labelled)
+        for effect in parsed.random:
+            if effect.factor == labelled and numeric == tuple(filter(None, [effect.slope])):
+                carried[by] = effect.label
+                terms = [numeric if term == by else term for term in terms]
+    if not carried:
+        return whole, carried
+    fewer = replace(parsed, terms=tuple(sorted(dict.fromkeys(filter(None, terms)), key=len)))
+    return replace(Parametric.learn(fewer, frame, context), codings=whole.codings), carried
+
+
+def _has_reference(
+    smooth: Smooth, parsed: ParsedFormula, parametric: Parametric, frame: pd.DataFrame
+) -> bool:
+    """Whether the first level needs no smooth: its factor is ordered, and has a common smooth."""
+    labelled = [text for text in smooth.by if parametric.codings[text].levels is not None]
+    if len(labelled) != 1:
+        return False
+    common = replace(smooth, by=tuple(text for text in smooth.by if text not in labelled))
+    kind = parametric.codings[labelled[0]].expression.evaluate(frame).dtype
+    return getattr(kind, "ordered", False) and any(
+        (s.kind, s.variables, s.by) == (common.kind, common.variables, common.by)
+        for s in parsed.smooths
     )
 
 
@@ -193,6 +232,7 @@ def _terms(
     names: Mapping[tuple[str, ...], list[str]],
     place: Domain | None,
     start: int,
+    references: set[Smooth],
 ) -> tuple[Term, ...]:
     def label(smooth: Smooth, name: str) -> str:
         return smooth.base_label + (f":{name}" if smooth.by else "")
@@ -201,7 +241,8 @@ def _terms(
     for smooth in parsed.smooths:
         own = [marginals.get(smooth, spec) for spec in smooth.margins]
         own.sort(key=lambda marginal: marginal.domain is place)
-        terms += [Term(label(smooth, n), smooth.kind, n, tuple(own), 0) for n in names[smooth.by]]
+        levels = names[smooth.by][smooth in references :]
+        terms += [Term(label(smooth, n), smooth.kind, n, tuple(own), 0) for n in levels]
 
     blocks: dict[MarginalSmooth | None, list[int]] = {None: []}
     for number, term in enumerate(terms):

@@ -34,6 +34,7 @@ from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia, information
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
+from stvcm.engine.problem import Problem
 from stvcm.engine.scoring import descend
 from stvcm.engine.search import fit_reml
 from stvcm.engine.solution import Solution
@@ -119,7 +120,7 @@ class CorrelatedProblem:
             return Working(rows.y - rows.offset, np.sqrt(rows.weights), 0 * ones, ones, None)
         eta = family.starting_eta(rows.y, rows.weights) if eta is None else eta
         known, loading = family.working_variance(rows.weights, eta)
-        z = eta - rows.offset + (rows.y - family.mean(eta)) / family.slope(eta)
+        z = eta - rows.offset + (family.inside(rows.y) - family.mean(eta)) / family.slope(eta)
         return Working(z, ones, known, loading, eta)
 
     def working_at(self, solution: Solution) -> Working:
@@ -222,6 +223,10 @@ class CorrelatedProblem:
         """Fit the error model to a rough fit's residuals, which needs no whitened X."""
         noisy, working, variance = not self.family.linear, self.working(None), 1.0
         if noisy:
+            if self.family.reaches_edge:  # the fixed effects alone reveal separation; PQL would not
+                fixed = Penalty(penalty.weights[:0], ~penalty.fixed)
+                plain = replace(self.family, estimate_shape=False)
+                Problem(self.sample, plain, self.products).solve(fixed)
             pilot, working, variance = self._independent_pql(penalty, working)
         else:
             pilot = fit_reml(self.products, penalty, tolerance=10.0)

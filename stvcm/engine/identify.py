@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
+from stvcm.linalg.products import Blocks
+
 _ALIASED = 1e-10  # of a column's sum of squares that is left once earlier columns are fitted
 _THIN = 0.01  # of an average group's information
 
@@ -39,3 +41,16 @@ def thin_groups(grams: np.ndarray) -> np.ndarray:
     scaled = grams / np.outer(size, size)
     mean = scaled.mean(axis=0)
     return np.flatnonzero([eigh(gram, mean, eigvals_only=True)[0] < _THIN for gram in scaled])
+
+
+def left_by_fixed(gram: Blocks, fixed: np.ndarray) -> np.ndarray:
+    """For each column, the share of its sum of squares that the `fixed` columns do not explain.
+
+    It covers one group's columns, summed over the groups, and then the eliminated levels.
+    """
+    cross = np.vstack([gram.dense[:, :, fixed].sum(axis=0), gram.cross[:, :, fixed].sum(axis=0)])
+    whole = np.append(np.einsum("gii->i", gram.dense), np.einsum("lii->il", gram.levels))
+    size = np.sqrt(whole[fixed])
+    lower = np.linalg.cholesky(cross[fixed] / np.outer(size, size))
+    explained = (solve_triangular(lower, (cross / size).T, lower=True) ** 2).sum(axis=0)
+    return (whole - explained) / np.where(whole > 0, whole, 1)

@@ -38,11 +38,11 @@ _MOST_STEPS = 200
 
 
 class SeparationError(DataError):
-    """The likelihood keeps rising along `direction`, so some estimates are infinite."""
+    """The likelihood keeps rising along `direction`, which moves some `rows` without end."""
 
-    def __init__(self, direction: np.ndarray) -> None:
+    def __init__(self, direction: np.ndarray, rows: int) -> None:
         super().__init__("The outcome is predicted perfectly in some rows (separation).")
-        self.direction = direction
+        self.direction, self.rows = direction, rows
 
 
 # Each pass over the data is a function of some rows, whose results add up.
@@ -150,9 +150,12 @@ class LaplaceMode(Mode):
             fall = (target - b) @ (u - L * b) / unit
             if fresh and fall < 1e-8:
                 # At a true mode the steps vanish; under separation only their gain does.
-                if self.family.known_scale and self.sample.total(partial(_rows_moved, target - b)):
-                    raise SeparationError(target - b)
-                if fall < 1e-14 or fall > previous / 2:
+                moved = self.family.reaches_edge and self.sample.total(
+                    partial(_rows_moved, target - b)
+                )
+                if moved and not self.family.floor:
+                    raise SeparationError(target - b, moved)
+                if not moved and (fall < 1e-14 or fall > previous / 2):
                     self.coefficients = target
                     return penalized
             elif not fresh and (fall < 1e-15 or fall > previous / 20):

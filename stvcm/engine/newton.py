@@ -20,7 +20,6 @@ MOST_STEPS = 100
 TOLERANCE = 1e-9  # on the criterion's predicted fall; it is a deviance, so this has no units
 _NEAR = 1e-5  # below this fall, rounding in the criterion can exceed what a step gains
 _LARGEST_MOVE = 5.0  # in log variance
-_LARGEST_SIGNAL = 1e14  # times the detectable variance; beyond it a penalty is lost in rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +60,13 @@ class Search(Generic[T]):
 def minimise(
     evaluate: Callable[[np.ndarray], T],
     trial: T,
-    detectable: np.ndarray,
+    ceiling: np.ndarray,
     held: np.ndarray,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
 ) -> Search[T]:
     """Minimise from a first `trial`, keeping the components in `held` as they are."""
-    ceiling, previous = _LARGEST_SIGNAL * detectable, np.inf
+    previous = np.inf
     secant = _Secant()
     trace = [np.append(trial.criterion, trial.variances)]
     for _ in range(MOST_STEPS):

@@ -46,6 +46,17 @@ class Penalty:
         strongest = signal.max(axis=1, initial=0)
         return 1 / np.where(strongest > 0, strongest, 1)
 
+    def ceiling(self, diagonal: np.ndarray) -> np.ndarray:
+        """For each component, the variance beyond which its penalty is lost in rounding.
+
+        Very uneven knots spread a term's weights so far that its last columns need more.
+        """
+        weights = np.where(self.weights > 0, self.weights, np.nan)
+        span = np.fmax.reduce(weights, axis=1, initial=1) / np.fmin.reduce(
+            weights, axis=1, initial=np.inf
+        )
+        return self.detectable(diagonal) * np.maximum(1e14, 1e6 * span)
+
     def floored(self, variances: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
         return np.maximum(variances, NEGLIGIBLE * self.detectable(diagonal))
 

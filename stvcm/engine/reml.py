@@ -102,13 +102,13 @@ class Mode:
         """A scan of each free variance, but for those of te(), whose penalties overlap."""
         system, penalty = self.factor.system, self.penalty
         variances = penalty.floored(self.variances, system.diagonal)
-        detectable = penalty.detectable(system.diagonal)
+        detectable, ceiling = penalty.detectable(system.diagonal), penalty.ceiling(system.diagonal)
         edf = self.integrated.edf / system.room
         roughness = self.factor.precision * self.coefficients**2 / self.scale / system.room
         shared = np.count_nonzero(penalty.weights, axis=0) > 1
         columns = {a: penalty.columns_of((a,)) for a in np.flatnonzero(~held).tolist()}
         return {
-            a: scan_variance(variances[a], detectable[a], edf[own], roughness[own])
+            a: scan_variance(variances[a], detectable[a], ceiling[a], edf[own], roughness[own])
             for a, own in columns.items()
             if len(own) and not shared[own].any()
         }

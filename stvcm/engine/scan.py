@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_GRID = np.logspace(-2, 12, 211)  # variances, in units of the smallest that can be detected
+_GRID = np.logspace(-2, 40, 631)  # variances, in units of the smallest that can be detected
 _WORTHWHILE = 0.5  # a gain in deviance
 
 
@@ -26,12 +26,12 @@ class Scan:
 
 
 def scan_variance(
-    variance: float, detectable: float, edf: np.ndarray, roughness: np.ndarray
+    variance: float, detectable: float, ceiling: float, edf: np.ndarray, roughness: np.ndarray
 ) -> Scan:
     """`edf` and `roughness` (precision times squared coefficient, over the scale) are by column."""
     left = np.maximum(1 - edf, 1e-12)
     ratio, score = np.maximum(edf, 0) / left, roughness / left**2
-    grid = np.sort(np.append(_GRID * detectable, variance))
+    grid = np.sort(np.append(_GRID[_GRID * detectable < ceiling / 99] * detectable, variance))
     c = grid[:, None] / variance
     spread = 1 + c * ratio
     curve = (np.log(spread) - c * score / spread).sum(axis=1)

@@ -29,6 +29,8 @@ def starting_variances(penalty: Penalty, diagonal: np.ndarray) -> np.ndarray:
         own = (weights > 0) & (diagonal > 0)
         if own.any():
             start[a] = np.quantile(weights[own] / diagonal[own], 0.3)
+        if penalty.removed[weights > 0].all():
+            start[a] = 0
     return start
 
 
@@ -42,7 +44,7 @@ def search_variances(
     on_step: Callable[[], object] | None,
 ) -> Search[Mode]:
     held = np.zeros(len(penalty.weights), dtype=bool) if held is None else held
-    limits = penalty.detectable(diagonal), held, tolerance, on_step
+    limits = penalty.ceiling(diagonal), held, tolerance, on_step
     if start is None:
         start = starting_variances(penalty, diagonal)
         search = minimise(evaluate, _leap(evaluate, start, held), *limits)

@@ -32,6 +32,9 @@ class Family(ABC):
     link: str
     shape: float | None = None  # the family's own parameter, if it has one
     estimate_shape: bool = False
+    # Under separation, how far responses are moved off the edge of their range. That keeps the
+    # estimates of a level that is all zero finite, and is too little to move any other.
+    floor: float = 0.0
 
     name: ClassVar[str]
     spellings: ClassVar[Mapping[str, str]] = {}  # what family= accepts, with the link of each
@@ -78,7 +81,9 @@ class Family(ABC):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], context: Any = None) -> Family:
         check_choice("link", state["link"], LINKS)
-        return _FAMILIES[state["name"]](state["link"], state["shape"], state["estimate_shape"])
+        return _FAMILIES[state["name"]](
+            state["link"], state["shape"], state["estimate_shape"], state.get("floor", 0.0)
+        )
 
     # What each family says for itself.
 
@@ -90,8 +95,12 @@ class Family(ABC):
     def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
         """The part of a perfect fit's log likelihood that does not depend on the scale."""
 
+    def precisions(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """What the rest of it depends on, as a ratio to the scale."""
+        return weights
+
     def saturated_in_scale(self, precision: np.ndarray) -> np.ndarray:
-        """The rest of it, for rows whose weight over the scale is `precision`."""
+        """That rest, for each of the `precisions` over the scale."""
         return np.log(precision / (2 * np.pi)) / 2
 
     def best_scale(self, saturated: Saturated, deviance: float, fixed: int) -> float:
@@ -120,6 +129,20 @@ class Family(ABC):
     def linear(self) -> bool:
         """Whether the model is a linear mixed model, which needs no iteration."""
         return False
+
+    @property
+    def has_likelihood(self) -> bool:
+        """False if there is only a quasi-likelihood, which cannot compare models."""
+        return True
+
+    @property
+    def reaches_edge(self) -> bool:
+        """Whether a response can lie where the link is infinite, as a count of zero does."""
+        return self.discrete
+
+    def inside(self, y: np.ndarray) -> np.ndarray:
+        """The response, moved by the `floor`."""
+        return np.clip(y, self.floor, self.mean_range[1] - self.floor) if self.floor else y
 
     @property
     def canonical(self) -> bool:
@@ -159,7 +182,7 @@ class Family(ABC):
         """The log likelihood's derivative in each row's linear predictor, at scale 1."""
         mean = self.mean(eta)
         with np.errstate(all="ignore"):
-            return weights * (y - mean) * self.slope(eta) / self.variance(mean)
+            return weights * (self.inside(y) - mean) * self.slope(eta) / self.variance(mean)
 
     def expected_weights(self, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return weights * self.slope(eta) ** 2 / self.variance(self.mean(eta))
@@ -189,7 +212,7 @@ class Family(ABC):
         bend = (
             self._model.link.inverse_deriv2(eta) - slope**2 * self.variance_slope(mean) / variance
         )
-        return expected - weights * (y - mean) * bend / variance
+        return expected - weights * (self.inside(y) - mean) * bend / variance
 
     def weight_slopes(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The derivative of the observed weights, by central differences."""
@@ -203,12 +226,14 @@ class Family(ABC):
         if not ((mean >= low) & (mean <= high)).all():
             return np.inf
         with np.errstate(all="ignore"):
-            deviance = float(self._model.deviance(y, mean, var_weights=weights))
+            deviance = float(self._model.deviance(self.inside(y), mean, var_weights=weights))
         return deviance if np.isfinite(deviance) else np.inf
 
     def saturated(self, y: np.ndarray, weights: np.ndarray) -> Saturated:
         y, w = y[weights > 0], weights[weights > 0]
-        distinct = np.unique(w[: 0 if self.known_scale else None], return_counts=True)
+        distinct = np.unique(
+            w[:0] if self.known_scale else self.precisions(y, w), return_counts=True
+        )
         return Saturated(self, float(self.saturated_constant(y, w)), *distinct)
 
     def cdf(
@@ -239,7 +264,7 @@ class Saturated:
 
     family: Family
     constant: float
-    weights: np.ndarray  # the distinct prior weights, where the scale is estimated
+    weights: np.ndarray  # the distinct `Family.precisions`, where the scale is estimated
     counts: np.ndarray
 
     def __add__(self, other: Saturated) -> Saturated:

@@ -1,29 +1,141 @@
-"""Amounts that may be zero, with V(mu) = mu^p. The family's `shape` is the power p."""
+"""Amounts that may be zero, with V(mu) = mu^p. The family's `shape` is the power p.
+
+For 1 < p < 2 an amount is the sum of a Poisson number j of gamma variables, each of shape
+a = (2 - p) / (p - 1). At mu = y > 0, with psi = weight y^(2 - p) / scale, its log density is
+
+    -log y - psi / ((p - 1) (2 - p)) + log of the sum over j >= 1 of  x^j / (j! Gamma(j a)),
+
+where x = psi^(1 + a) / ((p - 1)^a (2 - p)) (Dunn and Smyth 2005). A zero at mu = 0 is certain.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.special import gammainc, gammaln, logsumexp, xlogy
 
-from stvcm.families.family import Family
+from stvcm.families.family import Family, Saturated
 from stvcm.inputs.columns import RowCheck
+
+_LOG_PSI = np.arange(-25, 14, 0.01)  # beyond these, one term or the normal limit is exact enough
 
 
 class Tweedie(Family):
     name = "tweedie"
     statsmodels_name = "Tweedie"
 
+    @property
+    def power(self) -> float:
+        return 1.0 if self.shape is None else self.shape
+
+    @property
+    def compound(self) -> bool:
+        return 1 < self.power < 2
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.compound or self.power in (0, 2, 3)
+
+    @property
+    def reaches_edge(self) -> bool:
+        return 1 <= self.power < 2 and self.link == "Log"
+
     @classmethod
     def shape_of(cls, family: Any) -> float:
         return float(family.var_power)
 
     def statsmodels_options(self) -> dict[str, float]:
-        return {"var_power": self.shape or 1.0}
+        return {"var_power": self.power}
 
     def check_response(self, y: np.ndarray, weights: np.ndarray, check: RowCheck) -> None:
         check.refuse(y, y < 0, "negative", "The tweedie family needs values of zero or more.")
+        if self.power >= 2:
+            check.refuse(y, y == 0, "zero", "Zeros need a Tweedie power between 1 and 2.")
+
+    def precisions(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return weights[y > 0] * y[y > 0] ** (2 - self.power) if self.compound else weights
 
     def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
-        """That of the extended quasi-likelihood."""
-        return -0.5 * np.log(self.variance(np.where(y == 0, 1 / 6, y))).sum()
+        if self.compound:
+            return -np.log(y[y > 0]).sum()
+        # Exact for the powers 0, 2 and 3; for others it is the extended quasi-likelihood.
+        return -self.power / 2 * np.log(np.where(y == 0, 1 / 6, y)).sum()
+
+    def saturated_in_scale(self, precision: np.ndarray) -> np.ndarray:
+        normal = super().saturated_in_scale(precision)
+        if self.power == 2:
+            return precision * np.log(precision) - precision - gammaln(precision)
+        if not self.compound:
+            return normal
+        log_psi = np.log(precision)
+        inside = np.clip(log_psi, *_LOG_PSI[[0, -1]])
+        series = _series(self.power)(inside) + np.minimum(log_psi - inside, 0) / (self.power - 1)
+        return np.where(log_psi > inside, normal, series)
+
+    def best_scale(self, saturated: Saturated, deviance: float, fixed: int) -> float:
+        if not (self.compound or self.power == 2):
+            return super().best_scale(saturated, deviance, fixed)
+        from scipy.optimize import minimize_scalar
+
+        def criterion(log_scale: float) -> float:
+            scale = np.exp(log_scale)
+            return deviance / scale - 2 * saturated(scale) - fixed * log_scale
+
+        usual = np.log(max(deviance, 1e-300) / saturated.counts.sum())
+        return float(np.exp(minimize_scalar(criterion, (usual - 1, usual), tol=1e-10).x))
+
+    def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
+        if not self.compound:
+            return super().distribution(mean, weights, scale)
+        p, spread = self.power, scale / weights
+        return _PoissonGamma(
+            mean ** (2 - p) / (spread * (2 - p)),
+            (2 - p) / (p - 1),
+            spread * (p - 1) * mean ** (p - 1),
+        )
+
+    def cdf(
+        self, y: np.ndarray, mean: np.ndarray, weights: np.ndarray, scale: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        upto = self.distribution(mean, weights, scale).cdf(y)
+        return np.where(y > 0, upto, 0), upto
+
+
+@lru_cache(maxsize=16)
+def _series(p: float) -> Any:
+    """The log density less -log y, as a spline in log psi, since a fit needs it very often."""
+    from scipy.interpolate import CubicSpline
+
+    a, psi = (2 - p) / (p - 1), np.exp(_LOG_PSI)[:, None]
+    # The terms form a bell about this peak, and a wide bell needs only some of them.
+    peak = psi / (2 - p)
+    stride = np.maximum(np.floor(np.sqrt(peak / (1 + a)) / 2), 1)
+    j = np.maximum(np.rint(peak) - 40 * stride, 1) + stride * np.arange(81)
+    log_x = (1 + a) * np.log(psi) - a * np.log(p - 1) - np.log(2 - p)
+    terms = j * log_x - gammaln(j + 1) - gammaln(j * a) + np.log(stride) - psi / ((p - 1) * (2 - p))
+    return CubicSpline(_LOG_PSI, logsumexp(terms, axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _PoissonGamma:
+    """The two methods of a SciPy distribution that a family needs."""
+
+    rate: np.ndarray
+    shape: float
+    size: np.ndarray
+
+    def rvs(self, count: int, random_state: np.random.Generator) -> np.ndarray:
+        return random_state.gamma(self.shape * random_state.poisson(self.rate, count), self.size)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        stride = np.maximum(np.floor(np.sqrt(self.rate) / 5), 1)
+        first, total = np.maximum(np.rint(self.rate) - 50 * stride, 0), 0.0 * self.rate
+        for j in (first + stride * step for step in range(101)):
+            mass = stride * np.exp(xlogy(j, self.rate) - self.rate - gammaln(j + 1))
+            total += mass * np.where(
+                j > 0, gammainc(j * self.shape, np.maximum(y, 0) / self.size), 1
+            )
+        return np.where(y < 0, 0, total)

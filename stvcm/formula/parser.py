@@ -58,6 +58,7 @@ def parse(text: str) -> ParsedFormula:
         random=tuple(factor for factor in factors if isinstance(factor, RandomEffect)),
         offsets=tuple(factor.expression for factor in factors if isinstance(factor, Offset)),
         spans=source.spans,
+        implied=tuple(t for key, t in terms.items() if key not in set(map(frozenset, total.terms))),
     )
 
 

@@ -72,6 +72,8 @@ class ParsedFormula:
         What stands inside each ``offset()``.
     spans
         Where each expression first stands in `text`.
+    implied
+        Those of `terms` that were not written, but came with a smooth's ``by``.
     """
 
     text: str
@@ -83,6 +85,7 @@ class ParsedFormula:
     offsets: tuple[str, ...] = ()
     group: str | None = None
     spans: dict[str, Span] = field(default_factory=dict, compare=False, repr=False)
+    implied: tuple[tuple[str, ...], ...] = field(default=(), compare=False, repr=False)
 
     @property
     def parametric(self) -> str:

@@ -163,7 +163,10 @@ def make_check(model: FittedModel, seed: int | None) -> Check:
             f"Other terms could nearly replace {', '.join(replaceable.index[replaceable > 0.9])}, "
             "so read them with care. Centring a covariate helps where its mean is far from 0."
         )
-    strong = np.argwhere(np.triu(np.abs(correlation.to_numpy()) > 0.9, 1))
+    # The columns of one term, such as a factor's dummies, cannot be fitted apart.
+    term = dict(zip(design.parametric.names, design.parametric.factors, strict=True))
+    pairs_above = np.argwhere(np.triu(np.abs(correlation.to_numpy()) > 0.9, 1))
+    strong = [(i, j) for i, j in pairs_above if term[X.columns[i]] != term[X.columns[j]]]
     advice += [
         f"{X.columns[i]} and {X.columns[j]} have correlation {correlation.iat[i, j]:.2f}: fit "
         "them in separate models."

@@ -150,6 +150,10 @@ class CoefficientFunction:
         base[self.columns, 1 + np.arange(len(self.columns))] = 1
         contrast = np.zeros((layout.size, base.shape[1]))
         contrast[: layout.dense] = np.kron(view.weights(layout.groups)[:, None], base)
+        covariate = self.model.design.covariates[self.name]
+        for effect in self.model.effects.all:
+            if effect.label == covariate.random:
+                contrast[effect.columns[covariate.level], 0] = view.has_global
         return contrast
 
     def effects(self, views: Collection[GroupContrast]) -> list[Effect]:

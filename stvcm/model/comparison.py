@@ -35,6 +35,12 @@ def compare_models(models: Sequence[FittedModel], names: Sequence[str], by: str)
                 "rows), so neither their likelihoods nor their AICs can be compared. Fit both to "
                 "the same complete rows, with the response on the same scale."
             )
+    for model, name in zip(models, names, strict=True):
+        if not model.solution.family.has_likelihood:
+            raise DataError(
+                f"{name} has only a quasi-likelihood, which depends on the response's unit. Use a "
+                "Tweedie power between 1 and 2, or compare predictions on held-out rows."
+            )
     if len({model.solution.family.known_scale for model in models}) > 1:
         raise DataError(
             "One fit gives its response probabilities and another densities, so their likelihoods "

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from stvcm.design.components import VarianceComponents
+from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
 from stvcm.engine.correlated import CorrelatedProblem
-from stvcm.engine.identify import aliased_columns, thin_groups
 from stvcm.engine.laplace import SeparationError, dispersion, log_likelihood
 from stvcm.engine.levels import build_system
 from stvcm.engine.mixedlm import mixedlm_variances
@@ -17,12 +17,21 @@ from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.search import fit_reml, starting_variances
 from stvcm.engine.serial import LARGEST_RHO
-from stvcm.engine.solution import Solution, count_fixed
+from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, warn
 from stvcm.linalg.blas import one_thread_pool
-from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel, pose
+from stvcm.model.identification import (
+    check_rows,
+    find_aliasing,
+    picks_out_levels,
+    runaway_columns,
+    runaway_names,
+    separation_caution,
+    separation_error,
+    too_thin,
+)
 from stvcm.model.preparation import Prepared, Request
 from stvcm.model.result import Fit
 from stvcm.runtime import Progress
@@ -32,23 +41,20 @@ _MOST_MIXEDLM_COLUMNS = 1000
 
 @one_thread_pool()
 def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit:
-    design = prepared.design
+    design, sample = prepared.design, prepared.sample
     with Progress(None, "Fitting", progress) as bar:
-        products = first_products(prepared.sample, request.family)
-        problem = pose(
-            design, prepared.ar1, prepared.errors, prepared.kept, prepared.sample, products
-        )
-        problem = replace(problem, restricted=request.restricted)
+        products = first_products(sample, request.family)
         effects = VarianceComponents(design, request.grouping)
-        aliased, cautions = _aliased(effects, products)
-        thin = _thin_groups(effects, products, aliased)
-        while True:
+        aliasing = find_aliasing(effects, products)
+        thin, cautions = too_thin(effects, products, aliasing.columns), aliasing.cautions
+        while True:  # a second round follows only if the outcome is separated
             if thin:
                 effects = VarianceComponents(design, replace(request.grouping, shrunk=True))
-            penalty = Penalty(effects.weights, effects.absent).without(
-                effects.in_every_copy(aliased)
-            )
-            _check_rows(products, penalty)
+            left_out = np.append(effects.in_every_copy(aliasing.columns), aliasing.levels)
+            penalty = Penalty(effects.weights, effects.absent).without(left_out)
+            check_rows(products, penalty)
+            problem = pose(design, prepared.ar1, prepared.errors, prepared.kept, sample, products)
+            problem = replace(problem, restricted=request.restricted)
             try:
                 if request.backend == "statsmodels":
                     solution = _by_mixedlm(problem, effects, penalty)
@@ -56,10 +62,15 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
                     solution = problem.solve(penalty, on_step=bar.update)
                 break
             except SeparationError as error:
-                moving = _separated(effects, products, error.direction)
-                if design.group is None or thin or moving.any(axis=1).all():
-                    raise _separation(effects, moving, request) from None
-                thin = [design.group.labels[g] for g in np.flatnonzero(moving.any(axis=1))]
+                moving = runaway_columns(effects, products, error.direction)
+                names = runaway_names(effects, moving)
+                if design.group is not None and not thin and not moving.any(axis=1).all():
+                    thin = [design.group.labels[g] for g in np.flatnonzero(moving.any(axis=1))]
+                elif error.rows < products.nobs and picks_out_levels(design, moving):
+                    design = _with_floor(design, sample.total(_response_sum) / products.nobs)
+                    cautions.append(separation_caution(design, prepared.kept, names))
+                else:
+                    raise separation_error(design, names) from None
             except np.linalg.LinAlgError as error:
                 raise DataError(
                     f"The model cannot be fitted: {error}. Covariates that are nearly constant or "
@@ -67,7 +78,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
                     "the covariates of varying coefficients, lower k, or use the default link."
                 ) from error
 
-    notes = list(prepared.notes)
+    notes = [*prepared.notes, *aliasing.notes]
     if thin:
         notes.append(
             f"These groups are too small or too local to fix their own level and slopes: "
@@ -99,76 +110,13 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
     )
 
 
-def _fixed_columns(effects: VarianceComponents, copy: int) -> np.ndarray:
-    """The fixed effects among one group's columns, those of the intercept's terms first."""
-    width = effects.layout.width
-    fixed = np.flatnonzero(Penalty(effects.weights, effects.absent).fixed[copy * width :][:width])
-    by_level = np.zeros(width, dtype=bool)
-    for term in effects.design.terms:
-        by_level[term.span] = effects.design.covariates[term.coefficient].factor is not None
-    return fixed[np.argsort(by_level[fixed], kind="stable")]
+def _response_sum(rows: Rows) -> float:
+    return float(rows.y.sum())
 
 
-def _aliased(effects: VarianceComponents, products: CrossProducts) -> tuple[np.ndarray, list[str]]:
-    fixed, design = _fixed_columns(effects, 0), effects.design
-    if products.nobs <= len(fixed):
-        _check_rows(products, Penalty(effects.weights, effects.absent))
-    found = aliased_columns(products.gram.dense[:, fixed][:, :, fixed].sum(axis=0))
-    cautions = []
-    for j, others in found.items():
-        owner = next((t for t in design.terms if t.start <= fixed[j] < t.span.stop), None)
-        shared = owner is not None and any(
-            t.marginals == owner.marginals
-            and t.coefficient in design.covariates[owner.coefficient].includes[:-1]
-            for t in design.terms
-        )
-        if shared and len(others):
-            continue  # s(t) beside a curve for every level: one level's slope is the reference
-        names = ", ".join(dict.fromkeys(effects.column_name(k) for k in fixed[others]))
-        cause = f"it follows from {names}" if names else "it is constant in the rows used"
-        name = effects.column_name(fixed[j])
-        cautions.append(f"Aliased, and so left out: {name}; {cause}. Remove the repeated term.")
-    return fixed[list(found)], list(dict.fromkeys(cautions))
-
-
-def _thin_groups(
-    effects: VarianceComponents, products: CrossProducts, aliased: np.ndarray
-) -> list[object]:
-    group = effects.design.group
-    if group is None:
-        return []
-    fixed = np.setdiff1d(_fixed_columns(effects, 1), aliased)
-    return [group.labels[g] for g in thin_groups(products.gram.dense[:, fixed][:, :, fixed])]
-
-
-def _check_rows(products: CrossProducts, penalty: Penalty) -> None:
-    fixed = count_fixed(penalty, products.layout)
-    if products.nobs <= fixed + bool(len(penalty.weights)):
-        raise DataError(
-            f"There are too few rows: {products.nobs:,}, for a model with {fixed:,} unpenalized "
-            "coefficients. Use more data or fewer terms."
-        )
-
-
-def _separated(
-    effects: VarianceComponents, products: CrossProducts, direction: np.ndarray
-) -> np.ndarray:
-    """Which of each group's coefficients run away."""
-    size = np.sqrt(np.einsum("gii->i", products.gram.dense))
-    pace = np.abs(effects.layout.by_group(direction)) * size
-    return pace > 0.01 * pace.max()
-
-
-def _separation(effects: VarianceComponents, moving: np.ndarray, request: Request) -> DataError:
-    fixed = np.intersect1d(np.flatnonzero(moving.any(axis=0)), _fixed_columns(effects, 0))
-    names = list(dict.fromkeys(effects.column_name(j) for j in fixed))
-    names = [name for name in names if name != "Intercept"] or names or ["a smooth term"]
-    outcome = "all 0 or all 1" if request.family.counts_trials else "always 0"
-    return DataError(
-        f"Separation: in the rows picked out by {', '.join(names)}, the outcome is {outcome}, so "
-        "the estimates are infinite. Remove that term, merge rare levels, or make the factor a "
-        "random effect."
-    )
+def _with_floor(design: Design, mean: float) -> Design:
+    family = replace(design.response.family, floor=1e-8 * mean)
+    return replace(design, response=replace(design.response, family=family))
 
 
 def _by_mixedlm(

@@ -13,6 +13,7 @@ from stvcm.design.design import Design
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError, listing, warn
 from stvcm.model.coefficients import domains_of
+from stvcm.model.coverage import far_outside, own_range, warn_if_far
 from stvcm.model.fitted import FittedModel, look_up
 
 _CURVE_POINTS = 100
@@ -85,23 +86,36 @@ def read_over(design: Design, name: str, over: str | Sequence[str] | None) -> li
     return whole
 
 
-def default_points(domain: Domain, alone: bool) -> np.ndarray:
-    """The data's own places; an even grid for a curve; the data's times beside other variables."""
+def default_points(domain: Domain, alone: bool, limits: np.ndarray | None = None) -> np.ndarray:
+    """The data's own places; an even grid for a curve; the data's times beside other variables.
+
+    A level whose own `limits` leave out much of the data stays within them.
+    """
     if domain.graph is not None:
         return np.arange(len(domain.graph.labels), dtype=float)[:, None]
-    if domain.spatial or (not alone and len(domain.points) <= _MOST_TIMES):
-        return domain.points
-    even = np.linspace(domain.points[0], domain.points[-1], _CURVE_POINTS if alone else _MOST_TIMES)
+    points = domain.points
+    if limits is not None and far_outside(limits, points).any():
+        points = points[((points >= limits[0]) & (points <= limits[1])).all(axis=1)]
+    if domain.spatial or len(points) == 1 or (not alone and len(points) <= _MOST_TIMES):
+        return points
+    even = np.linspace(points[0], points[-1], _CURVE_POINTS if alone else _MOST_TIMES)
     return np.unique(np.rint(even), axis=0) if domain.axes[0].kind == "period" else even
 
 
-def build_grid(model: FittedModel, over: Sequence[Domain], at: Any) -> Grid:
-    """A table gives points row by row. A dict gives some variables; the rest run over a grid."""
+def build_grid(
+    model: FittedModel, name: str, over: Sequence[Domain], at: Any, group: int | None = None
+) -> Grid:
+    """A table gives points row by row. A dict gives some variables; the rest run over a grid.
+
+    It is for the coefficient `name`, in one `group` if that is given.
+    """
     if at is not None and not isinstance(at, Mapping) and not hasattr(at, "columns"):
         at = _bare_values(over, at)
     if hasattr(at, "columns"):
         frame = model.coordinates.table(at, "at")
-        return Grid(tuple(over), tuple(_read(d, frame) for d in over), index=frame.index)
+        grid = Grid(tuple(over), tuple(_read(d, frame) for d in over), index=frame.index)
+        warn_if_far(model, name, group, grid.points)
+        return grid
 
     at = dict(at or {})
     blocks: list[dict[Domain, np.ndarray]] = []
@@ -116,10 +130,11 @@ def build_grid(model: FittedModel, over: Sequence[Domain], at: Any) -> Grid:
             wanted = [d.names if len(d.names) > 1 else d.names[0] for d in model.design.domains]
             raise DataError(f"at= cannot use {key!r} as given. It takes: {listing(wanted)}.")
         blocks.append({domain: _read(domain, frame) for domain in given})
+        warn_if_far(model, name, group, blocks[0])
         fixed = [domain for domain, p in blocks[0].items() if not np.ptp(p, axis=0).any()]
     rest = [domain for domain in over if not blocks or domain not in blocks[0]]
     alone = len(rest) == 1 and (not blocks or len(fixed) == len(blocks[0]))
-    blocks += [{domain: default_points(domain, alone)} for domain in rest]
+    blocks += [{d: default_points(d, alone, own_range(model, d, name, group))} for d in rest]
 
     sizes = [len(next(iter(block.values()))) for block in blocks]
     index = np.indices(sizes).reshape(len(sizes), -1)

@@ -86,12 +86,14 @@ class Inference:
         """
         design = self._model.design
         name = coefficient_name(design, name)
+        views = read_views(design, group, deviation, versus)
+        alone = views[0].group if len(views) == 1 else None
         warn_once(self._model)
         return bands.make_band(
             self._model,
             name,
-            build_grid(self._model, read_over(design, name, over), at),
-            read_views(design, group, deviation, versus),
+            build_grid(self._model, name, read_over(design, name, over), at, alone),
+            views,
             level=level,
             method=method,
             joint=joint,
@@ -149,7 +151,7 @@ class Inference:
         test = cache(tester.test)  # groups that share a variance share its test
         with Progress(len(targets), "Testing shapes", progress) as bar:
             for target in targets:
-                grid = build_grid(model, list(target.domains), None)
+                grid = build_grid(model, target.name, list(target.domains), None)
                 band = bands.make_band(
                     model, target.name, grid, views, level=level, method=method, seed=seed
                 )

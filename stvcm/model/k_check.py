@@ -11,7 +11,6 @@ import pandas as pd
 from stvcm.basis.catalogue import BASES
 from stvcm.basis.margin import Margin
 from stvcm.basis.markov import MarkovField
-from stvcm.basis.splines import CubicSplines
 from stvcm.design.design import MarginalSmooth, Term
 from stvcm.inference.checks import projected, residual_pattern
 from stvcm.inputs.columns import distinct_rows
@@ -67,9 +66,7 @@ def _finer(marginal: MarginalSmooth) -> MarginalSmooth | None:
     if isinstance(basis, MarkovField):
         margin = Margin.of_areas(basis, k)
     else:
-        ends = None
-        if isinstance(basis, CubicSplines) and basis.cyclic:
-            ends = basis.knots[[0, -1], None] * marginal.margin.scale + marginal.margin.centre
+        ends = None if marginal.margin.period is None else marginal.margin.period[:, None]
         bs = marginal.bs if marginal.bs in BASES else None
         margin = Margin.learn(domain.planar(domain.points), bs, k, ends)
     return MarginalSmooth(domain, margin, marginal.bs)

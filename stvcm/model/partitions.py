@@ -15,6 +15,7 @@ import pandas as pd
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
 from stvcm.errors import DataError
+from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import as_frame, find_complete, report_missing
 from stvcm.linalg.rows import Rows
 from stvcm.model.preparation import Prepared, Request, check_levels, learn
@@ -36,9 +37,11 @@ def prepare_partitions(request: Request, data: Any) -> Prepared:
     # They keep the table's order, since Dask fails to reorder them after categorize().
     positions = np.sort(top.columns.get_indexer(columns))
     selected = data[list(data.columns[positions])]
-    table = Partitions(selected.to_delayed(), list(top.columns[positions]))
+    table = Partitions(selected.to_delayed(), list(top.columns[positions]), request.weight_column)
 
-    sketch = table.total(partial(_sketch, sketch_keys(request, top, coordinates)), complete=False)
+    sketch = table.total(
+        partial(_sketch, sketch_keys(request, top, coordinates), table.weights), complete=False
+    )
     notes = [report_missing(sketch.rows, sketch.complete, sketch.missing, request.missing)]
     design = learn(request, sketch.frame, coordinates, request.lonlat)
     _refuse_learned_transforms(design)
@@ -50,8 +53,8 @@ def prepare_partitions(request: Request, data: Any) -> Prepared:
         if len(domain.points) >= MOST_POINTS
     ]
     if design.means.any():  # the sketch is no fair sample of the covariates
-        means = table.total(partial(_column_sums, design)) / sketch.complete
-        design = replace(design, means=means * (np.arange(len(means)) > 0))
+        means = table.total(partial(_column_sums, design))
+        design = replace(design, means=means / means[0] * (np.arange(len(means)) > 0))
     sample = PartitionedRows(table, design)
     return Prepared(design, coordinates, sample, None, None, tuple(notes))
 
@@ -60,6 +63,7 @@ def prepare_partitions(request: Request, data: Any) -> Prepared:
 class Partitions:
     parts: list[Any]  # delayed tables
     columns: list[str]
+    weights: str | None  # rows of weight zero take no part
 
     def total(self, function: Callable[[pd.DataFrame], T], complete: bool = True) -> T:
         """The sum of a function over chunks of the rows, or of the `complete` ones.
@@ -68,7 +72,9 @@ class Partitions:
         """
         delayed = require("dask", "dask").delayed
         # One copy for all tasks, which Dask must not take apart in search of further tasks.
-        task = delayed(partial(_over_chunks, function, self.columns, complete), traverse=False)
+        task = delayed(
+            partial(_over_chunks, function, self.columns, self.weights, complete), traverse=False
+        )
         sums = [delayed(operator.call)(task, part) for part in self.parts]
         while len(sums) > 1:
             sums = [delayed(_add)(*sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
@@ -91,15 +97,23 @@ def _on_rows(function: Callable[[Rows], T], design: Design, frame: pd.DataFrame)
 
 
 def _over_chunks(
-    function: Callable[[pd.DataFrame], Any], columns: list[str], complete: bool, part: pd.DataFrame
+    function: Callable[[pd.DataFrame], Any],
+    columns: list[str],
+    weights: str | None,
+    complete: bool,
+    part: pd.DataFrame,
 ) -> Any:
     part, total = part.set_axis(columns, axis=1), None
     if complete:
-        keep = find_complete(part, columns).keep
-        part = part if keep.all() else part[keep]
+        part = _in_use(part, find_complete(part, columns).keep, weights)
     for start in range(0, len(part), _CHUNK_ROWS):
         total = _add(total, function(part.iloc[start : start + _CHUNK_ROWS]))
     return total
+
+
+def _in_use(frame: pd.DataFrame, complete: np.ndarray, weights: str | None) -> pd.DataFrame:
+    keep = complete if weights is None else complete & (numeric(frame[weights], weights) != 0)
+    return frame if keep.all() else frame[keep]
 
 
 def _add(*terms: Any) -> Any:
@@ -108,10 +122,10 @@ def _add(*terms: Any) -> Any:
     return reduce(operator.add, present) if present else None
 
 
-def _sketch(keys: Keys, frame: pd.DataFrame) -> Sketch:
+def _sketch(keys: Keys, weights: str | None, frame: pd.DataFrame) -> Sketch:
     mask = find_complete(frame, frame.columns)
-    kept = frame[mask.keep] if mask.dropped else frame
-    return Sketch(keys, representatives(kept, keys), len(frame), len(kept), Counter(mask.counts))
+    kept, complete = _in_use(frame, mask.keep, weights), len(frame) - mask.dropped
+    return Sketch(keys, representatives(kept, keys), len(frame), complete, Counter(mask.counts))
 
 
 def _column_sums(design: Design, frame: pd.DataFrame) -> np.ndarray:

@@ -15,6 +15,7 @@ from stvcm.inference.predictive import predictive_summary
 from stvcm.inputs.columns import UNSEEN, numeric
 from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
 from stvcm.linalg.products import Blocks
+from stvcm.model.coverage import warn_of_far_rows
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import warn_if_outside
 from stvcm.model.kriged import kriged_errors
@@ -178,8 +179,10 @@ def _linear_predictor(
     model: FittedModel, frame: pd.DataFrame, with_variance: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     design, solution = model.design, model.solution
-    for domain in design.domains:
-        warn_if_outside(domain, domain.read(frame))
+    points = {domain: domain.read(frame) for domain in design.domains}
+    for domain, values in points.items():
+        warn_if_outside(domain, values)
+    warn_of_far_rows(model, frame, points)
     group = design.groups(frame)
     eta, variance = np.zeros((2, len(frame)))
 

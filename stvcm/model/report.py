@@ -15,6 +15,7 @@ from stvcm.model.dependence import caution
 from stvcm.model.errors import describe_errors, error_notes
 from stvcm.model.fitted import FittedModel
 from stvcm.model.tables import group_table, with_intervals
+from stvcm.report.formatting import format_fact
 from stvcm.report.summary import Facts, Notes, Summary, Table
 
 
@@ -66,7 +67,8 @@ def _facts(model: FittedModel, aic: float) -> dict[str, Any]:
         "Converged": ("yes" if solution.converged else "NO") + f", {solution.steps} steps" * native,
         "Total edf": float(solution.edf.sum()),
         "Scale": solution.scale,
-        f"{method} log likelihood": -solution.criterion / 2,
+        f"{method} log {'' if family.has_likelihood else 'quasi-'}likelihood": -solution.criterion
+        / 2,
         "AIC": aic,
     }
     if model.ar1 is not None:
@@ -122,8 +124,20 @@ def _bases(marginals: Iterable[MarginalSmooth]) -> dict[str, str]:
         sources = tuple(source.name for source in marginal.domain.sources)
         origin = "" if sources == marginal.domain.names else f" (from {', '.join(sources)})"
         key = f"Basis of {', '.join(marginal.domain.names)}"
-        bases.setdefault(key, []).append(f"{marginal.bs}, k={marginal.margin.k}{origin}")
+        bases.setdefault(key, []).append(
+            f"{marginal.bs}, k={marginal.margin.k}{origin}{_period(marginal)}"
+        )
     return {key: "; ".join(dict.fromkeys(kinds)) for key, kinds in bases.items()}
+
+
+def _period(marginal: MarginalSmooth) -> str:
+    """The two values that a cyclic smooth takes to be the same."""
+    if marginal.margin.period is None:
+        return ""
+    start, end = (
+        format_fact("", value) for value in marginal.domain.axes[0].decode(marginal.margin.period)
+    )
+    return f", period from {start} to {end}"
 
 
 def _notes(model: FittedModel, terms: pd.DataFrame) -> list[str]:

@@ -14,6 +14,7 @@ from stvcm.errors import interval_level
 from stvcm.model import comparison, prediction, tables
 from stvcm.model.check import Check, make_check
 from stvcm.model.coefficients import CoefficientFunction, coefficient_name, domains_of, one_view
+from stvcm.model.coverage import warn_if_far
 from stvcm.model.errors import error_estimates
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import warn_if_outside
@@ -255,6 +256,8 @@ class Fit(Inference, Saveable):
         for domain in domains:
             points[domain] = points[domain][complete]
             warn_if_outside(domain, points[domain])
+        if at is not None:
+            warn_if_far(model, name, view.group, points)
         values = np.full((2, len(frame)), np.nan)
         values[:, known] = CoefficientFunction(model, name, domains).evaluate(
             view, points, int(known.sum())

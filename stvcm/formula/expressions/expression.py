@@ -274,8 +274,8 @@ class Expression:
         remedy = "Remove those rows, or use a function that is defined there."
         if "log" in self.text:
             remedy = (
-                "A logarithm needs positive values. Remove those rows (an exposure of zero "
-                "carries no information), or use log1p() where zero is a real value."
+                "A logarithm needs positive values. Remove those rows if they carry no "
+                "information, as with an exposure of zero, or use log1p() where zero is real."
             )
         elif self.stateful and bad.all():
             remedy = "The column may not take enough distinct values for this transform."

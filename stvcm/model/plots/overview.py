@@ -55,7 +55,7 @@ def plot_fit(
         if len(domain.names) == 2 and polygons is None:
             _draw_surfaces(own, model, name, domain, views, level)
             continue
-        band = make_band(model, name, build_grid(model, [domain], None), views, level=level)
+        band = make_band(model, name, build_grid(model, name, [domain], None), views, level=level)
         sheets = band._sheets()
         if len(domain.names) == 2:
             sheets = [

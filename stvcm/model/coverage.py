@@ -1,0 +1,88 @@
+"""Where each level of a factor, and each group, has data of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from stvcm.design.domains import Domain
+from stvcm.errors import listing, warn
+from stvcm.model.coefficients import domains_of
+from stvcm.model.fitted import FittedModel
+
+_MARGIN = 0.25  # of its own range, beyond which a level counts as far from its data
+
+
+def own_range(
+    model: FittedModel, domain: Domain, name: str, group: int | None
+) -> np.ndarray | None:
+    """The lowest and highest values, (2, d), at which a coefficient has rows in a group.
+
+    None if that is all the rows, or is not known.
+    """
+    covariate = model.design.covariates.get(name)
+    factor = None if covariate is None else covariate.factor
+    if model.frame is None or domain.graph is not None or (factor is None and group is None):
+        return None
+    key = f"ranges of {domain.names} by {factor and factor.name} and {group is not None}"
+    if key not in model.memo:
+        frame = model.kept()
+        levels = np.zeros(len(frame)) if factor is None else factor.codes(frame)
+        groups = model.design.groups(frame) * (group is not None)
+        by_cell = pd.DataFrame(domain.read(frame)).groupby([levels, groups])
+        model.memo[key] = {cell: np.array([p.min(), p.max()]) for cell, p in by_cell}
+    return model.memo[key].get((0 if covariate is None else covariate.level, group or 0))
+
+
+def far_outside(limits: np.ndarray, points: np.ndarray) -> np.ndarray:
+    slack = _MARGIN * np.ptp(limits, axis=0) + 1e-9 * np.abs(limits).max(axis=0)
+    return ((points < limits[0] - slack) | (points > limits[1] + slack)).any(axis=1)
+
+
+def warn_if_far(
+    model: FittedModel, name: str, group: int | None, points: dict[Domain, np.ndarray]
+) -> None:
+    """For one coefficient, at these points."""
+    _warn(list(_far(model, name, group, points)))
+
+
+def warn_of_far_rows(
+    model: FittedModel, frame: pd.DataFrame, points: dict[Domain, np.ndarray]
+) -> None:
+    """For rows to be predicted, each in its own level and group."""
+    design, found = model.design, []
+    for name in dict.fromkeys(term.coefficient for term in design.terms):
+        if (factor := design.covariates[name].factor) is not None:
+            own = factor.codes(frame) == design.covariates[name].level
+            found += _far(model, name, None, {d: points[d][own] for d in domains_of(design, name)})
+    if design.group is not None:
+        group = design.groups(frame)
+        for g in np.unique(group[group >= 0]).tolist():
+            found += _far(model, "", g, {d: p[group == g] for d, p in points.items()})
+    _warn(found)
+
+
+def _far(
+    model: FittedModel, name: str, group: int | None, points: dict[Domain, np.ndarray]
+) -> Iterator[str]:
+    for domain, values in points.items():
+        limits = own_range(model, domain, name, group)
+        if limits is not None and far_outside(limits, values).any():
+            labels = [name] * (name != "" and model.design.covariates[name].factor is not None)
+            if group is not None and model.design.group is not None:
+                labels.append(f"{model.design.group.name} {model.design.group.labels[group]!r}")
+            spans = (
+                f"{v} from {' to '.join(listing([e]) for e in ends)}"
+                for v, ends in domain.table(limits).items()
+            )
+            yield f"{' in '.join(labels)} has data only for {' and '.join(spans)}"
+
+
+def _warn(found: list[str]) -> None:
+    if found:
+        more = f" (and {len(found) - 3} more such cases)" * (len(found) > 3)
+        warn(
+            f"{'; '.join(found[:3])}{more}. Some points lie far outside that, and are extrapolated."
+        )
