@@ -1,4 +1,4 @@
-"""Geographically weighted probit, logit and linear models (Páez 2006)."""
+"""Geographically weighted probit, logit and linear models: by a kernel, or as in Páez (2006)."""
 
 from stvcm.local.bootstrap import LocalHomogeneityTest
 from stvcm.local.constant import GlobalFit

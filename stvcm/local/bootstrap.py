@@ -1,19 +1,20 @@
-"""One test of "no heterogeneity anywhere", from the largest likelihood ratio."""
+"""One test of "no heterogeneity anywhere", by simulation from the global model."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
 
 from stvcm.errors import DataError, warn
-from stvcm.inference.monte_carlo import critical_value, simulated_pvalue
-from stvcm.local.estimates import local_loglik, maximise, plan
+from stvcm.inference.monte_carlo import check_draws, critical_value, simulated_pvalue
+from stvcm.inputs.limits import check_count
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import Distances, LocalLikelihood
-from stvcm.local.newton import Peaks, climb_global
 from stvcm.local.outcome import is_separated
+from stvcm.local.variance.likelihood import LocalLikelihood
+from stvcm.local.variance.newton import climb_global
 from stvcm.runtime import run_tasks, seeded_batches
 from stvcm.storage.files import Saveable
 
@@ -27,11 +28,12 @@ class LocalHomogeneityTest(Saveable):
     Attributes
     ----------
     statistic
-        The largest likelihood ratio over the focal points.
+        The largest likelihood ratio over the focal points or, with a kernel, the fall in AICc.
     pvalue
-        The share of data sets, the observed one included, with a ratio at least as large.
+        The share of data sets, the observed one included, with a statistic at least as large.
+        It cannot be less than 1 / (n_sim + 1), and is printed as a bound when it is that.
     critical_value
-        The ratio to exceed at `level`, allowing for the search over all the focal points.
+        The statistic to exceed at `level`, allowing for the search that found it.
         It is infinite if there are too few replicates to reach that level.
     """
 
@@ -42,8 +44,9 @@ class LocalHomogeneityTest(Saveable):
     _simulated: Array
 
     def __repr__(self) -> str:
+        relation = "<=" if self.pvalue * (self.n_sim + 1) < 1.5 else "="
         return (
-            f"HomogeneityTest(statistic={self.statistic:.2f}, pvalue={self.pvalue:.3g}, "
+            f"HomogeneityTest(statistic={self.statistic:.2f}, pvalue{relation}{self.pvalue:.3g}, "
             f"critical_value={self.critical_value:.2f}, n_sim={self.n_sim})"
         )
 
@@ -54,51 +57,39 @@ class LocalHomogeneityTest(Saveable):
 
     @property
     def null_distribution(self) -> Array:
-        """The largest ratio in each replicate."""
+        """The statistic in each replicate."""
         return self._simulated.copy()
 
 
 @dataclass(frozen=True, eq=False)
 class NullModel:
-    """The fitted global model, and the focal points at which its replicates are refitted."""
+    """The fitted global model, and the statistic to compute from each outcome that it gives."""
 
     family: str
     design: Array
     outcome: Array
     beta: Array
-    focal: Array  # distinct
-    distances: Distances
-    gamma: float | None
+    statistic: Callable[[Array], float]
 
-    def draw(self, rng: np.random.Generator) -> tuple[LocalLikelihood, Peaks]:
-        """A new outcome, with its global fit."""
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A new outcome."""
         mean = FAMILIES[self.family].cdf(self.design @ self.beta)
+        if self.family == "gaussian":
+            # Shuffled residuals keep the data's own tails, to which the statistic is sensitive.
+            return mean + rng.permutation(self.outcome - mean)
         for _ in range(_MOST_DRAWS):
-            if self.family == "gaussian":
-                # Shuffled residuals keep the data's own tails, to which the ratio is sensitive.
-                outcome = mean + rng.permutation(self.outcome - mean)
-            else:
-                outcome = (rng.random(len(mean)) < mean).astype(float)
+            outcome = (rng.random(len(mean)) < mean).astype(float)
             problem = LocalLikelihood.build(self.design, outcome, self.family)
-            constant = climb_global(problem)
             # The observed data were not separated, so they are compared with data that are not.
-            if self.family == "gaussian" or not is_separated(problem, constant):
-                return problem, constant
+            if not is_separated(problem, climb_global(problem)):
+                return outcome
         raise DataError(
             "Nearly every outcome simulated from the global model is separated, so the bootstrap "
             "cannot run. Use fewer terms, or merge rare levels."
         )
 
-    def largest_ratio(self, seed: np.random.SeedSequence) -> float:
-        """The test statistic of one replicate."""
-        problem, constant = self.draw(np.random.default_rng(seed))
-        best = max(
-            local_loglik(
-                problem, task[0], maximise(problem, constant, self.gamma is None, task)
-            ).max()
-            for task in plan(problem, self.focal, self.distances, constant, self.gamma)
-        )
-        return 2 * float(best - problem.loglik(constant.value)[0])
+    def replicate(self, seed: np.random.SeedSequence) -> float:
+        return self.statistic(self.draw(np.random.default_rng(seed)))
 
 
 def bootstrap_test(
@@ -111,19 +102,18 @@ def bootstrap_test(
     executor: Executor | None,
     progress: bool | None,
 ) -> LocalHomogeneityTest:
-    """Compare the observed largest ratio with those of `n_sim` replicates."""
+    """Compare the observed statistic with those of `n_sim` replicates."""
+    check_draws(n_sim)
+    check_count(n_sim, "replicates", "n_sim=", "Each is a whole fit: 999 are enough for a report.")
     seeds = [stream for _, stream in seeded_batches(n_sim, 1, seed)]
-    ratios = run_tasks(
-        null.largest_ratio,
-        seeds,
-        executor=executor,
-        progress=progress,
-        description="Bootstrap",
+    simulated = np.array(
+        run_tasks(
+            null.replicate, seeds, executor=executor, progress=progress, description="Bootstrap"
+        )
     )
-    # A ratio has no unit, so one this small is rounding, and equal to zero.
-    simulated = np.array(ratios)
-    simulated[simulated <= 1e-7] = 0
-    statistic = statistic if statistic > 1e-7 else 0.0
+    # The statistic has no unit, so one this small is rounding, and equal to zero.
+    simulated[abs(simulated) <= 1e-7] = 0
+    statistic = statistic if abs(statistic) > 1e-7 else 0.0
     pvalue, critical = simulated_pvalue(statistic, simulated), critical_value(simulated, level)
     if np.isinf(critical):
         warn(f"With n_sim={n_sim} the test can never reject at level={level}. Raise n_sim.")

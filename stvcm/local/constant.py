@@ -1,4 +1,4 @@
-"""The global model, with constant variance, against which local models are tested."""
+"""The global model, which weights all rows alike and against which local models are tested."""
 
 from __future__ import annotations
 

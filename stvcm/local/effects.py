@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import blocks
+from stvcm.local.regression import blocks
 
 
 def average_effects(
@@ -13,7 +13,7 @@ def average_effects(
 ) -> tuple[Array, Array]:
     """mean_i f(x_i'beta) beta for each row of `beta`, and its standard errors.
 
-    Every observation is imagined at the focal point, where sigma is 1.
+    Every observation is imagined at the focal point, where the paper's sigma is 1.
     """
     effects, errors = np.full((2, *beta.shape), np.nan)
     fitted = np.flatnonzero(np.isfinite(beta).all(axis=1))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,14 +16,20 @@ from stvcm.formula.expressions.expression import caller_context
 from stvcm.inputs.coordinates import Projection, coordinate_columns
 from stvcm.inputs.tables import as_frame
 from stvcm.local.constant import GlobalFit
-from stvcm.local.estimates import CONVERGED, STATUSES, describe, estimate
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import Distances, LocalLikelihood
-from stvcm.local.newton import climb_global
+from stvcm.local.kernel.bandwidth import choose, read_kernel
+from stvcm.local.kernel.estimates import estimate
+from stvcm.local.kernel.model import KernelModel
+from stvcm.local.kernel.result import KernelFit
 from stvcm.local.outcome import check_residuals, is_separated, read_outcome, separation_error
-from stvcm.local.places import Places
-from stvcm.local.report import cautions
+from stvcm.local.places import Places, check_size
 from stvcm.local.result import LocalFit
+from stvcm.local.status import Status
+from stvcm.local.variance.estimates import describe
+from stvcm.local.variance.likelihood import Distances, LocalLikelihood
+from stvcm.local.variance.model import VarianceModel, read_gamma
+from stvcm.local.variance.newton import climb_global
+from stvcm.local.variance.result import VarianceFit
 
 
 def fit_local(
@@ -34,19 +39,24 @@ def fit_local(
     coords: Sequence[str] | None = None,
     family: str = "probit",
     at: Any = None,
-    gamma: float | None = None,
+    kernel: str | None = None,
+    bandwidth: float | str = "aicc",
+    adaptive: bool = True,
+    gamma: float | str | None = None,
     lonlat: bool | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> LocalFit:
-    """Fit a geographically weighted probit, logit or linear model (Páez 2006).
+    """Fit a geographically weighted probit, logit or linear model at each focal point.
 
-    At each focal point the model is fitted to all the rows by maximum likelihood, with noise
-    that depends on a row's distance d from that point. For a binary outcome
-    ``P(y = 1) = F(x'beta / exp(gamma d^2))``. The linear model has the error variance
-    ``sigma^2 exp(gamma d^2)``. With gamma = 0 either is the global model.
+    With `kernel`, nearer rows get more weight, and the coefficients show how an effect changes
+    across the map. This is geographically weighted regression as it is usually meant.
+
+    Without it, the model is that of Páez (2006), in which the noise depends on a row's distance d
+    from the focal point: ``P(y = 1) = F(x'beta / exp(gamma d^2))``, or an error variance of
+    ``sigma^2 exp(gamma d^2)``. Where gamma is negative, the *far* rows have the most weight.
 
     Parameters
     ----------
@@ -61,9 +71,17 @@ def fit_local(
         ``"probit"``, ``"logit"`` (also called ``"binomial"``) or ``"gaussian"``.
     at
         The focal points: a table with the coordinates, or pairs of numbers. By default, the
-        observations.
+        observations. At most 1,000,000.
+    kernel
+        ``"bisquare"`` or ``"gaussian"``; None for the paper's model.
+    bandwidth
+        The kernel's width: a number, or ``"aicc"`` or ``"cv"`` to choose it by corrected AIC or
+        by leave-one-out cross-validation.
+    adaptive
+        Whether the bandwidth is a number of nearest rows, or else a distance.
     gamma
-        Fix gamma at this value, per squared unit of distance, and do not estimate it.
+        For the paper's model. None estimates it, ``"nonnegative"`` does so under the bound
+        gamma >= 0, and a number fixes it, per squared unit of distance.
     lonlat
         Whether the coordinates are degrees, in which case distances are in km. By default this
         is read from a CRS, or guessed from the columns' names with a warning.
@@ -87,17 +105,22 @@ def fit_local(
     >>> local = stvcm.fit_local("changed ~ distance + vacant", cells, coords=("x", "y"))
     >>> local.params.shape
     (324, 3)
+    >>> houses = stvcm.datasets.load_baltimore()
+    >>> gwr = stvcm.fit_local(
+    ...     "price ~ sqft + age", houses, coords=("x", "y"), family="gaussian", kernel="bisquare"
+    ... )
+    >>> gwr.bandwidth
+    BW
     """
     check_choice("family", family, (*FAMILIES, "binomial"))
     family = "logit" if family == "binomial" else family  # as in stvcm.fit
-    if gamma is not None:
-        if isinstance(gamma, bool) or not isinstance(gamma, Real) or not np.isfinite(gamma):
-            raise ValueError(f"gamma={gamma!r} must be one finite number, or None to estimate it.")
-        gamma = float(gamma)
+    weighting, bandwidth = read_kernel(kernel, bandwidth, adaptive)
+    gamma = read_gamma(gamma)
+    if weighting is not None and gamma is not None:
+        raise ValueError("gamma= belongs to the model without a kernel. Leave out one of the two.")
     model, coordinates, places = _read(formula, data, coords, lonlat, missing, context)
     name = display_name(model.parsed.response)
     outcome, labels = read_outcome(model.response, name, family)
-    problem, global_fit = _fit_global(model, outcome, name, family)
 
     if at is not None:
         coordinates = places.read(at, "at=")
@@ -107,25 +130,46 @@ def fit_local(
                 f"at= has missing coordinates, at index {listing(coordinates.index[absent], 5)}. "
                 "Fill them in or drop those rows."
             )
+    n, k = model.X.shape
+    if weighting is not None:  # the bandwidth is scored at every row, wherever the focal points are
+        check_size(n, 0, "With a kernel, data", "Fit a sample of the rows, or use stvcm.fit.")
+    check_size(len(coordinates), k, "data" if at is None else "at=", "Pass fewer points to at=.")
     focal = places.planar(coordinates, "at=")
-    fit = LocalFit(
-        formula=model.parsed.text,
-        family=family,
-        global_fit=global_fit,
-        _gamma=gamma,
-        _labels=labels,
-        _mask=model.mask,
-        _index=model.frame.index,
-        _parametric=model.parametric,
-        _design=model.X,
-        _outcome=outcome,
-        _places=places,
-        _focal=coordinates,
-        _estimates=estimate(
-            problem, places.points, focal, gamma, executor=executor, progress=progress
-        ),
-    )
-    for caution in cautions(fit.diagnostics, gamma):
+    shared: dict[str, Any] = {
+        "formula": model.parsed.text,
+        "family": family,
+        "global_fit": _fit_global(model, outcome, name, family),
+        "_labels": labels,
+        "_mask": model.mask,
+        "_index": model.frame.index,
+        "_parametric": model.parametric,
+        "_design": model.X,
+        "_outcome": outcome,
+        "_places": places,
+        "_focal": coordinates,
+    }
+    fit: LocalFit
+    if weighting is None:
+        found = VarianceModel(family, model.X, places.points, gamma).estimate(
+            outcome, focal, executor, progress
+        )
+        fit = VarianceFit(**shared, _gamma=gamma, _estimates=found)
+    else:
+        regression = KernelModel.build(weighting, family, model.X, places.points, outcome)
+        chosen, blocked = choose(regression, bandwidth, executor, progress)
+        obstacles: tuple[str, ...] = ()
+        if blocked is not None:
+            names = [*model.parametric.names, name]
+            obstacles = estimate(regression, blocked, places.points, executor).culprits(names)
+        fit = KernelFit(
+            **shared,
+            _kernel=weighting,
+            _criterion=bandwidth if isinstance(bandwidth, str) else None,
+            _score=chosen,
+            _obstacles=obstacles,
+            _estimates=estimate(regression, chosen, focal, executor, progress),
+        )
+    for caution in fit._cautions():
         warn(caution)
     return fit
 
@@ -171,10 +215,8 @@ def _read(
     return model, coordinates, Places(points, projection, coords is None, crs)
 
 
-def _fit_global(
-    model: LinearData, outcome: Array, name: str, family: str
-) -> tuple[LocalLikelihood, GlobalFit]:
-    """Fit the model with constant variance, which must exist if any local one does."""
+def _fit_global(model: LinearData, outcome: Array, name: str, family: str) -> GlobalFit:
+    """Fit the model that weights all rows alike, which must exist if any local one does."""
     (n, k), names = model.X.shape, model.parametric.names
     if family == "gaussian":
         check_residuals(model.X, outcome, name)
@@ -183,12 +225,13 @@ def _fit_global(
     if family != "gaussian" and is_separated(problem, constant):
         raise separation_error(model.X, outcome, names, name)
     found = describe(problem, Distances.none(n), constant, free=False)
-    if not constant.converged[0] or not np.isfinite(found.bse).all():
+    bse = np.sqrt(np.diag(found.covariance[0]))
+    if not constant.converged[0] or not np.isfinite(bse).all():
         raise DataError(
             f"The global model for {name!r} did not converge. Look for extreme values in the "
             "covariates, or use fewer terms."
         )
-    if STATUSES[found.status[0]] != CONVERGED:
+    if found.status[0] != Status.CONVERGED:
         warn(f"The outcome {name!r} is nearly separated, so standard errors are unreliable.")
     df = float(n - k) if family == "gaussian" else np.inf
-    return problem, GlobalFit(float(found.loglik[0]), n, names, found.beta[0], found.bse[0], df)
+    return GlobalFit(float(found.loglik[0]), n, names, found.beta[0], bse, df)

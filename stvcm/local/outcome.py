@@ -10,10 +10,11 @@ import pandas as pd
 
 from stvcm.errors import DataError, listing
 from stvcm.inputs.columns import Levels, holds_numbers, numeric
-from stvcm.local.estimates import LEAST_INFORMATION, information
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, LocalLikelihood
-from stvcm.local.newton import Peaks
+from stvcm.local.status import LEAST_INFORMATION
+from stvcm.local.variance.estimates import information
+from stvcm.local.variance.likelihood import Distances, LocalLikelihood
+from stvcm.local.variance.newton import Peaks
 
 
 def read_outcome(values: pd.Series, name: str, family: str) -> tuple[Array, tuple[Any, ...]]:

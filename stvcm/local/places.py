@@ -10,6 +10,7 @@ import pandas as pd
 
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.coordinates import Projection, coordinate_columns, has_geometry
+from stvcm.inputs.limits import check_count, check_memory
 from stvcm.inputs.tables import as_frame, require_columns
 from stvcm.local.families import Array
 
@@ -56,6 +57,17 @@ class Places:
                 raise DataError(message)
             warn(message)
         return focal
+
+
+def check_size(points: int, columns: int, what: str, remedy: str) -> None:
+    """Refuse too many focal points, or more covariance matrices than memory holds."""
+    check_count(points, "focal points", what, remedy)
+    # The matrices are held in parts, joined and reordered, and a batch needs room to be worked on.
+    check_memory(
+        8.0 * (columns + 2) ** 2 * (3 * points + 10 * min(points, 1000)),
+        f"Fitting {columns:,} coefficients at {points:,} focal points",
+        f"{remedy} Or use fewer terms.",
+    )
 
 
 def _has_names(table: Any) -> bool:

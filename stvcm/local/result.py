@@ -1,27 +1,29 @@
-"""What `fit_local` returns."""
+"""What `fit_local` returns. `variance/` and `kernel/` each complete it for their own model."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from stvcm.design.parametric import Parametric
-from stvcm.errors import DataError, check_choice, check_level, warn
+from stvcm.errors import check_choice, check_level, warn
 from stvcm.inputs.tables import RowMask, as_frame
-from stvcm.local import report
+from stvcm.local import plots
 from stvcm.local.bootstrap import LocalHomogeneityTest, NullModel, bootstrap_test
 from stvcm.local.constant import GlobalFit, two_sided_pvalues
 from stvcm.local.effects import average_effects
-from stvcm.local.estimates import CONVERGED, STATUSES, Estimates, estimate
 from stvcm.local.families import FAMILIES, Array
-from stvcm.local.likelihood import Distances, LocalLikelihood
-from stvcm.local.places import Places
+from stvcm.local.kernel.estimates import KernelEstimates
+from stvcm.local.places import Places, check_size
+from stvcm.local.plots import LocalMap
+from stvcm.local.status import Status, tally
+from stvcm.local.variance.estimates import Estimates
 from stvcm.report.summary import Summary
 from stvcm.storage.files import Saveable
 
@@ -30,23 +32,23 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LocalFit(Saveable):
+class LocalFit(Saveable, ABC):
     """A model at each focal point. Its tables have one row per point, on the points' own index.
 
     Attributes
     ----------
     global_fit
-        The model with constant variance.
+        The ordinary model, which weights all the rows alike.
 
     Examples
     --------
     >>> import stvcm.datasets
     >>> houses = stvcm.datasets.load_baltimore()
-    >>> local = stvcm.fit_local("ac ~ price + age", houses, coords=("x", "y"))
+    >>> local = stvcm.fit_local("ac ~ price", houses, coords=("x", "y"), gamma="nonnegative")
     >>> local.diagnostics["status"].unique().tolist()
     ['converged']
     >>> local.marginal_effects().columns.tolist()
-    ['price', 'age']
+    ['price']
     >>> bool(local.predict(houses.head()).between(0, 1).all())
     True
     >>> local.homogeneity_test(n_sim=19).n_sim
@@ -56,7 +58,6 @@ class LocalFit(Saveable):
     formula: str
     family: str
     global_fit: GlobalFit
-    _gamma: float | None  # None if estimated
     _labels: tuple[Any, ...]  # of the outcomes 0 and 1
     _mask: RowMask
     _index: pd.Index  # of the rows used
@@ -65,7 +66,7 @@ class LocalFit(Saveable):
     _outcome: Array
     _places: Places
     _focal: pd.DataFrame  # in the data's units
-    _estimates: Estimates
+    _estimates: Estimates | KernelEstimates
 
     def __repr__(self) -> str:
         return (
@@ -85,7 +86,22 @@ class LocalFit(Saveable):
     @property
     def converged(self) -> bool:
         """Whether every focal point has the status "converged"."""
-        return bool((self._estimates.status == STATUSES.index(CONVERGED)).all())
+        return bool(self._sound.all())
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The kernel's bandwidth: a number of rows, or a distance. None without a kernel."""
+        return None
+
+    @property
+    def edf(self) -> float | None:
+        """A kernel fit's effective number of parameters. None without a kernel."""
+        return None
+
+    @property
+    def aicc(self) -> float | None:
+        """A kernel fit's AIC, corrected for small samples. None without a kernel."""
+        return None
 
     @property
     def focal_points(self) -> pd.DataFrame:
@@ -99,52 +115,41 @@ class LocalFit(Saveable):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Their standard errors, from the expected information on beta and gamma together."""
-        return self._table(self._estimates.bse)
+        """Their standard errors, which take the rows to be independent."""
+        return self._table(np.sqrt(np.einsum("ijj->ij", self._estimates.covariance)))
 
     @property
     def tvalues(self) -> pd.DataFrame:
         """The coefficients over their standard errors."""
-        return self._table(self._estimates.beta / self._estimates.bse)
+        return self._table(self._estimates.beta / self.bse.to_numpy())
 
     @property
     def pvalues(self) -> pd.DataFrame:
         """Two-sided p-values of the t-values, not adjusted for the number of points."""
-        return self._table(two_sided_pvalues(self.tvalues.to_numpy(), self.global_fit._df))
+        return self._table(two_sided_pvalues(self.tvalues.to_numpy(), self._df))
 
     @property
-    def diagnostics(self) -> pd.DataFrame:
-        """Each point's gamma, likelihood-ratio test against the global model, and status.
+    @abstractmethod
+    def pvalues_adjusted(self) -> pd.DataFrame:
+        """P-values that control the chance of any false finding on one coefficient's map.
 
-        `pvalue_adjusted` controls the false discovery rate, and `pvalue_bonferroni` the chance
-        of any false discovery. The linear model also has `sigma`, the error's standard deviation
-        at the focal point, and its p-values allow for heavy tails.
+        A kernel fit simulates the largest t-value on the map. The paper's model uses Bonferroni.
         """
-        found = self._estimates
-        ratio = 2 * (found.loglik - self.global_fit.llf)
-        if self._gamma is None:
-            ratio = ratio.clip(0)  # only rounding can take it below
-        pvalue = special.chdtrc(1, ratio.clip(0) / self._tail_factor())
-        adjusted, bonferroni = report.adjust(pvalue, self._focal.to_numpy())
-        columns = {
-            "gamma": found.gamma,
-            "gamma_se": found.gamma_se if self._gamma is None else np.nan,
-            **({"sigma": found.sigma} if self.family == "gaussian" else {}),
-            "loglik": found.loglik,
-            "lr": ratio,
-            "pvalue": pvalue,
-            "pvalue_adjusted": adjusted,
-            "pvalue_bonferroni": bonferroni,
-            "status": np.array(STATUSES, dtype=object)[found.status],
-        }
-        return pd.DataFrame(columns, index=self._focal.index.copy(), copy=True)
 
-    def _tail_factor(self) -> float:
-        """How far heavy tails inflate a linear model's ratio: (kurtosis - 1) / 2, at least 1."""
-        if self.family != "gaussian":
-            return 1.0
-        squares = (self._outcome - self._design @ self.global_fit.params.to_numpy()) ** 2
-        return max(float(np.var(squares / squares.mean())) / 2, 1.0)
+    @property
+    @abstractmethod
+    def diagnostics(self) -> pd.DataFrame:
+        """Each point's `status`, with columns that depend on the model.
+
+        With a kernel, `radius` is the bandwidth there as a distance, `effective_rows` is how many
+        rows of equal weight the window is worth, and `column` names what makes it collinear or
+        separated.
+
+        The paper's model has `gamma`, and `far_rows` where that is negative. `lr` tests it against
+        the global model: `pvalue_adjusted` controls the false discovery rate, and
+        `pvalue_bonferroni` the chance of any false discovery. The linear model also has `sigma`,
+        the error's standard deviation at the focal point, and its p-values allow for heavy tails.
+        """
 
     def marginal_effects(self, statistic: str = "estimate") -> pd.DataFrame:
         """The change in probability per unit of each column, at each focal point.
@@ -193,29 +198,20 @@ class LocalFit(Saveable):
         if complete.any():
             beta, status = self._coefficients_at(points, executor, progress)
             predictor[complete] = (design[complete] * beta).sum(axis=1)
-            if trouble := report.tally(np.array(STATUSES)[status]):
+            if trouble := tally(status):
                 warn(f"Some predictions come from local models that did not converge: {trouble}.")
         return pd.Series(FAMILIES[self.family].cdf(predictor), index=index.copy(), name="predicted")
-
-    def _planar_focal(self) -> Array:
-        return self._places.projection.apply(self._focal.to_numpy())
 
     def _coefficients_at(
         self, points: Array, executor: Executor | None, progress: bool | None
     ) -> tuple[Array, np.ndarray]:
         """Coefficients and statuses, fitting only at places that are not focal points."""
-        known = {tuple(place): row for row, place in enumerate(self._planar_focal().tolist())}
+        known = {tuple(place): row for row, place in enumerate(self._planar_focal.tolist())}
         rows = np.array([known.get(tuple(place), -1) for place in points.tolist()])
         beta, status, fresh = self._estimates.beta[rows], self._estimates.status[rows], rows < 0
         if fresh.any():
-            found = estimate(
-                LocalLikelihood.build(self._design, self._outcome, self.family),
-                self._places.points,
-                points[fresh],
-                self._gamma,
-                executor=executor,
-                progress=progress,
-            )
+            check_size(int(fresh.sum()), beta.shape[1], "new", "Predict it in parts.")
+            found = self._estimate_at(points[fresh], executor, progress)
             beta[fresh], status[fresh] = found.beta, found.status
         return beta, status
 
@@ -228,14 +224,16 @@ class LocalFit(Saveable):
         executor: Executor | None = None,
         progress: bool | None = None,
     ) -> LocalHomogeneityTest:
-        """Test "no heterogeneity anywhere" by the largest likelihood ratio of the focal points.
+        """Test "no heterogeneity anywhere", against outcomes simulated from the global model.
 
-        Outcomes are simulated from the global model, and every focal point is fitted to each.
+        The paper's model takes the largest likelihood ratio of the focal points. A kernel fit
+        takes the fall in AICc from the global model; a bandwidth that was chosen from the data is
+        chosen again in each replicate. Both take the rows to be independent.
 
         Parameters
         ----------
         n_sim
-            The number of replicates. Each costs about as much as the fit did.
+            The number of replicates, at most 100,000. Each costs about as much as the fit did.
         level
             The level of the critical value.
         seed
@@ -244,17 +242,11 @@ class LocalFit(Saveable):
             As in `fit_local`.
         """
         check_level(level)
-        ratio = self.diagnostics["lr"].to_numpy()
-        if np.isnan(ratio).all():
-            raise DataError("The fit failed at every focal point, so there is no ratio to test.")
-        focal = np.unique(self._planar_focal()[~np.isnan(ratio)], axis=0)
-        distances = Distances.between(focal, self._places.points, self._gamma)
+        observed, statistic = self._overall_statistic()
         beta = self.global_fit.params.to_numpy()
         return bootstrap_test(
-            NullModel(
-                self.family, self._design, self._outcome, beta, focal, distances, self._gamma
-            ),
-            float(np.nanmax(ratio)),
+            NullModel(self.family, self._design, self._outcome, beta, statistic),
+            observed,
             n_sim=n_sim,
             level=level,
             seed=seed,
@@ -262,9 +254,9 @@ class LocalFit(Saveable):
             progress=progress,
         )
 
+    @abstractmethod
     def summary(self, *, level: float = 0.95) -> Summary:
-        """The global model, the spread of the local ones, and how many beat it at `level`."""
-        return report.summarise(self, level)
+        """The global model, the spread of the local ones, and how many are significant."""
 
     def plot(
         self,
@@ -274,18 +266,86 @@ class LocalFit(Saveable):
         polygons: Any = None,
         ax: Any = None,
     ) -> Figure:
-        """Map local coefficients, in grey where not significant or not converged.
+        """Map local coefficients, with colour only where they are significant and can be read.
 
         Parameters
         ----------
         names
-            The coefficients to map; by default all. ``"gamma"`` and ``"lr"`` map those
-            diagnostics, in grey where `pvalue_adjusted` is not significant.
+            The coefficients to map; by default all. The paper's model can also map the
+            diagnostics ``"gamma"`` and ``"lr"``, and a kernel fit ``"radius"`` and
+            ``"effective_rows"``.
         level
-            A coefficient is significant where its p-value is below ``1 - level``.
+            A coefficient is significant where its p-value is below ``1 - level``. A kernel fit
+            uses `pvalues_adjusted`, and the paper's model `pvalues`.
         polygons
             A GeoDataFrame to colour, each polygon by the mean of its focal points.
         ax
             Axes to draw on, one for each map.
         """
-        return report.draw(self, names, level, polygons, ax)
+        check_level(level)
+        maps = self._maps(1 - level)
+        if names is None:
+            names = self._parametric.names
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            check_choice("names", name, maps)
+        chosen = [maps[name] for name in names]
+        return plots.draw(chosen, self._places, self._focal.to_numpy(), polygons, ax)
+
+    @property
+    def _sound(self) -> np.ndarray:
+        return self._estimates.status == Status.CONVERGED
+
+    @property
+    def _planar_focal(self) -> Array:
+        return self._places.projection.apply(self._focal.to_numpy())
+
+    @property
+    def _response(self) -> str:
+        return self.formula.partition("~")[0].strip()
+
+    @property
+    def _df(self) -> float:
+        """The degrees of freedom of the t-values."""
+        return self.global_fit._df
+
+    def _facts(self) -> dict[str, Any]:
+        """The head of the summary."""
+        return {
+            "Formula": self.formula,
+            **({"Event": str(self._labels[1])} if self._labels else {}),
+            "Rows": self.nobs,
+            "Focal points converged": f"{self._sound.sum():,} of {len(self._focal):,}",
+        }
+
+    def _coefficient_maps(
+        self, pvalues: pd.DataFrame, size: float, kind: str, flagged: dict[str, np.ndarray]
+    ) -> dict[str, LocalMap]:
+        """A map for each coefficient. `kind` says how the `pvalues` were adjusted."""
+        unit = {"gaussian": self._response, "logit": "log odds", "probit": "probit"}[self.family]
+        maps = {}
+        for name, values in self.params.items():
+            title, label = f"Effect of {name} on {self._response}", f"{unit} per unit"
+            if name == "Intercept":
+                title, label = f"{self._response} with every covariate at 0", unit
+            grey = f"not significant at {100 * size:.3g}%, {kind}", ~(pvalues[name] < size).values
+            maps[str(name)] = LocalMap(title, label, values.to_numpy(), True, grey, flagged)
+        return maps
+
+    @abstractmethod
+    def _maps(self, size: float) -> dict[str, LocalMap]:
+        """Everything that `plot` can draw, by name, for tests of this size."""
+
+    @abstractmethod
+    def _cautions(self) -> list[str]:
+        """What a user must hear about, both as warnings and in the summary."""
+
+    @abstractmethod
+    def _estimate_at(
+        self, points: Array, executor: Executor | None, progress: bool | None
+    ) -> Estimates | KernelEstimates:
+        """The same model at other focal points."""
+
+    @abstractmethod
+    def _overall_statistic(self) -> tuple[float, Callable[[Array], float]]:
+        """The statistic of `homogeneity_test`, and a function that gives it for a new outcome."""

@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 from scipy.optimize import approx_fprime
 
-from stvcm.local import likelihood
+from stvcm.local import regression
 from stvcm.local.families import FAMILIES
-from stvcm.local.likelihood import Distances, LocalLikelihood
+from stvcm.local.variance.likelihood import Distances, LocalLikelihood
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def test_far_tails_stay_finite():
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("most_products", [0, 10**7])
 def test_derivatives_agree_with_finite_differences(family, most_products, monkeypatch):
-    monkeypatch.setattr(likelihood, "_MOST_PRODUCTS", most_products)
+    monkeypatch.setattr(regression, "_MOST_PRODUCTS", most_products)
     rng = np.random.default_rng(1)
     points = rng.random((80, 2))
     problem = LocalLikelihood.build(rng.normal(size=(80, 3)), rng.integers(0, 2, 80) * 1.0, family)

@@ -15,7 +15,7 @@ from statsmodels.stats.multitest import multipletests
 
 from stvcm import ModelWarning, fit_local
 from stvcm.datasets import simulate_land_use
-from stvcm.local import estimates
+from stvcm.local.variance import model
 from stvcm.storage.files import load
 
 CELLS = simulate_land_use()
@@ -93,7 +93,7 @@ def test_overall_test_with_gamma_zero_and_too_few_replicates():
 
 
 def test_workers_and_task_size_change_nothing(local, monkeypatch, capsys):
-    monkeypatch.setattr(estimates, "_TASK_POINTS", 100)
+    monkeypatch.setattr(model, "_TASK_POINTS", 100)
     with ThreadPoolExecutor(2) as pool:
         shared = fit(executor=pool, progress=True)
         test = shared.homogeneity_test(n_sim=4, level=0.5, executor=pool)

@@ -1,28 +1,20 @@
-"""Fit a set of focal points, and report each on the paper's scale with a status."""
+"""Report each focal point's peak on the paper's scale, with standard errors and a status."""
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, LocalLikelihood, blocks
-from stvcm.local.newton import BOUND, Peaks, climb, climb_global
-from stvcm.local.search import Hints, scout, search
-from stvcm.runtime import run_tasks
+from stvcm.local.regression import blocks
+from stvcm.local.status import LEAST_INFORMATION, Status
+from stvcm.local.variance.likelihood import BOUND, Distances, LocalLikelihood
+from stvcm.local.variance.newton import Peaks
 
-STATUSES = CONVERGED, AT_BOUND, SEPARATED, FAILED = "converged", "at bound", "separated", "failed"
-
-# Rows predicted with certainty carry no information. A place is separated when, along some
-# direction of beta, the rows that it weights average less than this (at most 0.64 for a probit).
-LEAST_INFORMATION = 1e-4
-_LEAST_AT_BOUND = 1e-2  # there only the bound has kept the information from draining further
-_LARGEST_G = 1e8  # beyond it, rounding in the distances shows in the weights
+# A stricter test of separation at a bound, which alone has kept the information from draining.
+_LEAST_AT_BOUND = 1e-2
 _SINGULAR = 1e-12  # least ratio of eigenvalues at which an inverse still has a few good digits
-_TASK_PAIRS, _TASK_POINTS = 2_000_000, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +27,7 @@ class Estimates:
     gamma_se: Array
     sigma: Array  # at the focal point
     loglik: Array
-    status: np.ndarray  # positions in STATUSES
-
-    def __getitem__(self, rows: np.ndarray) -> Estimates:
-        return Estimates(**{name: field[rows] for name, field in vars(self).items()})
-
-    @property
-    def bse(self) -> Array:
-        return np.sqrt(np.einsum("ijj->ij", self.covariance))
+    status: np.ndarray
 
 
 def information(
@@ -125,13 +110,13 @@ def describe(
     sound = peaks.converged & (np.isfinite(variances) & (variances > 0)).all(axis=1)
     status = np.select(
         [singular | (factor == 0) | np.isinf(factor), separated, ~sound, at_bound],
-        [STATUSES.index(name) for name in (FAILED, SEPARATED, FAILED, AT_BOUND)],
+        [Status.FAILED, Status.SEPARATED, Status.FAILED, Status.AT_BOUND],
     ).astype(np.int8)
 
     per_g = problem.power / distances.span
     gamma, gamma_se = g * per_g, np.sqrt(inverse[:, -1, -1]) * per_g
     covariance[~sound] = np.nan
-    failed = status == STATUSES.index(FAILED)
+    failed = status == Status.FAILED
     for field in (beta, covariance, sigma, loglik, *((gamma, gamma_se) if free else ())):
         field[failed] = np.nan
     return Estimates(beta, covariance, gamma, gamma_se, sigma, loglik, status)
@@ -143,65 +128,3 @@ def local_loglik(problem: LocalLikelihood, distances: Distances, peaks: Peaks) -
         return peaks.value.copy()
     total_u = distances.loadings @ distances.features.sum(axis=1)
     return problem.loglik(peaks.value) - peaks.theta[:, -1] * total_u
-
-
-def plan(
-    problem: LocalLikelihood,
-    focal: Array,
-    distances: Distances,
-    constant: Peaks,
-    gamma: float | None,
-) -> list[tuple[Distances, Hints]]:
-    """Split distinct focal points into tasks, each with its starting values."""
-    if gamma is None:
-        hints = scout(problem, focal, distances, constant)
-    else:
-        if abs(gamma) > _LARGEST_G / distances.span.max():
-            raise ValueError(
-                f"gamma={gamma:g} would give all the weight to one place. It is per squared unit "
-                f"of distance: for these coordinates, try {1 / distances.span.max():.1g}."
-            )
-        start = np.tile(constant.theta, (len(focal), 1))
-        start[:, -1] = gamma * distances.span / problem.power
-        hints = Hints(start, np.ones(len(focal), dtype=bool))
-    size = int(np.clip(_TASK_PAIRS // len(problem.rows), 1, _TASK_POINTS))
-    return [(distances[i : i + size], hints[i : i + size]) for i in range(0, len(focal), size)]
-
-
-def maximise(
-    problem: LocalLikelihood, constant: Peaks, free: bool, task: tuple[Distances, Hints]
-) -> Peaks:
-    """The maxima for one task."""
-    distances, hints = task
-    if free:
-        return search(problem, distances, constant, hints)
-    return climb(problem, distances, hints.start, free=False)
-
-
-def _run(
-    problem: LocalLikelihood, constant: Peaks, free: bool, task: tuple[Distances, Hints]
-) -> Estimates:
-    return describe(problem, task[0], maximise(problem, constant, free, task), free=free)
-
-
-def estimate(
-    problem: LocalLikelihood,
-    points: Array,
-    focal: Array,
-    gamma: float | None,
-    *,
-    executor: Executor | None = None,
-    progress: bool | None = None,
-) -> Estimates:
-    """Fit the local model at each row of `focal`, to observations that lie at `points`."""
-    places, place_of = np.unique(focal, axis=0, return_inverse=True)
-    constant = climb_global(problem)
-    parts = run_tasks(
-        partial(_run, problem, constant, gamma is None),
-        plan(problem, places, Distances.between(places, points, gamma), constant, gamma),
-        executor=executor,
-        progress=progress,
-        description="Local models",
-    )
-    joined = {name: np.concatenate([getattr(p, name) for p in parts]) for name in vars(parts[0])}
-    return Estimates(**joined)[place_of.ravel()]

@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, LocalLikelihood
+from stvcm.local.variance.likelihood import BOUND, Distances, LocalLikelihood
 
-# Sigma may differ across the data by a factor of at most exp(BOUND), about 22,000.
-BOUND = 10.0
 _LONGEST_STEP = 1.0  # in g: short enough not to leap from one peak of the profile to another
 _MOST_STEPS = 400
 
@@ -33,7 +31,9 @@ class Peaks:
             field[rows] = getattr(other, name)
 
 
-def _direction(g: Array, gradient: Array, hessian: Array, free: bool) -> tuple[Array, Array, Array]:
+def _direction(
+    g: Array, gradient: Array, hessian: Array, free: bool, least: float
+) -> tuple[Array, Array, Array]:
     """A step that leads uphill, the profile's slope, and the drift of b with g.
 
     For a fixed g the objective is concave in b, so b can be eliminated. What is left is one
@@ -51,7 +51,7 @@ def _direction(g: Array, gradient: Array, hessian: Array, free: bool) -> tuple[A
     if free:
         curvature = hessian[:, -1, -1] + (cross * drift).sum(axis=1)
         step = slope / np.maximum(curvature, np.abs(slope) / _LONGEST_STEP + 1e-100)
-        step = np.clip(g + step, -BOUND, BOUND) - g
+        step = np.clip(g + step, least, BOUND) - g
     return np.column_stack([inner_step + drift * step[:, None], step]), slope, drift
 
 
@@ -91,7 +91,7 @@ def climb(
         moved, gradient = active[better], gradient[better]
         theta[moved], value[moved] = trial[better], height[better]
         step[moved], slope[moved], drift[moved] = _direction(
-            theta[moved, -1], gradient, hessian[better], free
+            theta[moved, -1], gradient, hessian[better], free, problem.least_g
         )
         promise = (gradient * step[moved]).sum(axis=1)
         converged[moved] = promise <= tolerance * np.abs(value[moved])

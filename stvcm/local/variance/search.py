@@ -15,8 +15,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stvcm.local.families import Array
-from stvcm.local.likelihood import Distances, LocalLikelihood
-from stvcm.local.newton import BOUND, Peaks, climb
+from stvcm.local.variance.likelihood import BOUND, Distances, LocalLikelihood
+from stvcm.local.variance.newton import Peaks, climb
 
 _OUTWARD = BOUND * np.array([0.06, 0.13, 0.22, 0.33, 0.46, 0.62, 0.8, 1])
 _GRID = np.concatenate([-_OUTWARD[::-1], [0], _OUTWARD])
@@ -34,19 +34,20 @@ def _trace(
     value, slope = np.empty((2, count, len(_GRID)))
 
     # Walk outwards from the global model, both ways at once, each fit starting the next.
-    twice = np.tile(np.arange(count), 2)
-    side = np.repeat([-1, 1], count)
-    here = climb(problem, distances, np.tile(constant.theta, (count, 1)), free=False)[twice]
+    sides = [-1, 1] if problem.least_g < 0 else [1]
+    point, side = np.tile(np.arange(count), len(sides)), np.repeat(sides, count)
+    here = climb(problem, distances, np.tile(constant.theta, (count, 1)), free=False)[point]
     for position in range(middle + 1):
         column = middle + side * position
         if position:
             change = _GRID[column] - here.theta[:, -1]
             b = here.theta[:, :-1] + here.drift * change[:, None]
             start = np.column_stack([b, _GRID[column]])
-            here = climb(problem, distances[twice], start, free=False, tolerance=1e-6)
-        theta[twice, column], value[twice, column] = here.theta, here.value
-        slope[twice, column] = here.slope
-    return theta, value, slope
+            here = climb(problem, distances[point], start, free=False, tolerance=1e-6)
+        theta[point, column], value[point, column] = here.theta, here.value
+        slope[point, column] = here.slope
+    allowed = problem.least_g <= _GRID
+    return theta[:, allowed], value[:, allowed], slope[:, allowed]
 
 
 def _summits(value: Array, slope: Array) -> np.ndarray:

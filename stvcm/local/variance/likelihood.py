@@ -12,26 +12,15 @@ The design is orthogonalised too. `estimates.py` undoes both changes.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from stvcm.local.families import FAMILIES, Array, Binary, Gaussian
+from stvcm.local.families import Array
+from stvcm.local.regression import Standardised, blocks
 
-_BLOCK = 16_000  # pairs of focal point and observation in one pass: few enough for the cache
-_MOST_PRODUCTS = 10_000_000  # numbers kept to turn many Gram matrices into one matrix product
-
-
-def blocks(count: int, width: int) -> Iterator[slice]:
-    """Slices over `count` focal points that each meet `width` observations."""
-    # Freeing one large array makes glibc keep freed memory. Otherwise it hands each pass's
-    # temporaries back to the system, and fetching them again takes a third of the time.
-    np.empty(2**21)
-    size = max(_BLOCK // width, 2)
-    return (slice(start, start + size) for start in range(0, count, size))
+# Sigma may differ across the data by a factor of at most exp(BOUND), about 22,000.
+BOUND = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,59 +75,15 @@ class Distances:
 
 
 @dataclass(frozen=True, eq=False)
-class LocalLikelihood:
-    """A regression in the form that the search uses: margins are (rows @ b + shift) / sigma."""
+class LocalLikelihood(Standardised):
+    """The paper's model, whose margins are (rows @ b + shift) / sigma."""
 
-    family_name: str
-    rows: Array  # (observations, k): orthogonal columns, times 2y - 1 for a binary outcome
-    shift: Array | None  # minus the standardised residuals, for the linear model
-    rotation: Array  # (k, k): beta = origin + rotation @ b
-    origin: Array
-    unit: float  # the residuals' root mean square for the linear model, else 1
-
-    @classmethod
-    def build(cls, design: Array, outcome: Array, family: str) -> LocalLikelihood:
-        """Orthogonalise a design of full rank, and standardise a continuous outcome."""
-        n, k = design.shape
-        q, r = np.linalg.qr(design)
-        rotation = linalg.solve_triangular(r, np.eye(k)) * np.sqrt(n)
-        rows = q * np.sqrt(n)
-        if family != "gaussian":
-            return cls(family, rows * (2 * outcome - 1)[:, None], None, rotation, np.zeros(k), 1.0)
-        least_squares = outcome @ rows / n
-        residuals = outcome - rows @ least_squares
-        unit = float(np.sqrt(np.mean(residuals**2)))
-        return cls(family, rows, -residuals / unit, rotation * unit, rotation @ least_squares, unit)
-
-    @property
-    def family(self) -> Binary | Gaussian:
-        return FAMILIES[self.family_name]
+    least_g: float = -BOUND  # 0 keeps gamma from being negative
 
     @property
     def power(self) -> int:
         """The power of sigma that grows as exp(gamma d^2): the linear model has the variance."""
         return 1 if self.shift is None else 2
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_products"}
-
-    @cached_property
-    def _products(self) -> tuple[Array, np.ndarray] | None:
-        """Products of each pair of columns, and where each entry of a Gram matrix is among them."""
-        n, k = self.rows.shape
-        first, second = np.triu_indices(k)
-        if n * len(first) > _MOST_PRODUCTS:
-            return None
-        place = np.empty((k, k), dtype=np.intp)
-        place[first, second] = place[second, first] = np.arange(len(first))
-        return self.rows[:, first] * self.rows[:, second], place
-
-    def gram(self, weights: Array) -> Array:
-        """rows' diag(w) rows for each row w of `weights`."""
-        if self._products is None:
-            return np.array([(self.rows.T * w) @ self.rows for w in weights])
-        products, place = self._products
-        return (weights @ products)[:, place]
 
     def margins(self, theta: Array, u: Array) -> tuple[Array, Array]:
         """The margins t and the weights 1 / sigma. Each row of `theta` is (b, g)."""
@@ -168,13 +113,3 @@ class LocalLikelihood:
             hessian[at, :-1, -1] = hessian[at, -1, :-1] = (mixed * weight) @ self.rows
             hessian[at, -1, -1] = -np.einsum("ij,ij->i", mixed, ut)
         return value, gradient, hessian
-
-    def loglik(self, value: Array) -> Array:
-        """The log-likelihood for a value of the objective, when u averages zero.
-
-        They differ only for the linear model, where the base variance is profiled out.
-        """
-        if self.shift is None:
-            return value
-        n = len(self.rows)
-        return -n / 2 * (np.log(2 * np.pi * self.unit**2 * (-2 * value / n)) + 1)
