@@ -1,4 +1,4 @@
-"""Slow, plain versions of the local models, written from the paper's equations alone."""
+"""Slow, plain versions of the local models, written from their equations alone."""
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -51,10 +51,10 @@ def profile(family, X, y, d2, gamma):
     return _binary_maximum(family, X * ((2 * y - 1) / np.exp(gamma * d2))[:, None])
 
 
-def brute_force(family, X, y, d2, grid_size=21):
+def brute_force(family, X, y, d2, grid_size=21, nonnegative=False):
     """The highest profile likelihood: a grid over gamma, refined around each of its peaks."""
     limit = BOUND * (2 if family == "gaussian" else 1) / np.ptp(d2)
-    grid = np.linspace(-limit, limit, grid_size)
+    grid = np.linspace(0 if nonnegative else -limit, limit, grid_size)
     heights = np.array([profile(family, X, y, d2, gamma) for gamma in grid])
     padded = np.r_[-np.inf, heights, -np.inf]
     best = heights.max()
@@ -76,3 +76,10 @@ def paper_covariance(family, X, d2, beta, gamma):
     R = distribution.pdf(index)[:, None] * np.column_stack([X / sigma[:, None], -index * d2])
     HR = R / np.sqrt(np.maximum(distribution.cdf(index) * distribution.sf(index), 1e-300))[:, None]
     return np.linalg.inv(HR.T @ HR)
+
+
+def kernel_weights(d2, kernel, bandwidth, adaptive):
+    """As documented, an adaptive radius reaches just beyond the last row that it counts."""
+    radius = np.sqrt(np.sort(d2)[bandwidth - 1]) * (1 + 1e-7) if adaptive else bandwidth
+    z = np.sqrt(d2) / radius
+    return np.exp(-(z**2) / 2) if kernel == "gaussian" else np.where(z < 1, (1 - z**2) ** 2, 0)

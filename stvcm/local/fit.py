@@ -110,7 +110,7 @@ def fit_local(
     ...     "price ~ sqft + age", houses, coords=("x", "y"), family="gaussian", kernel="bisquare"
     ... )
     >>> gwr.bandwidth
-    BW
+    53
     """
     check_choice("family", family, (*FAMILIES, "binomial"))
     family = "logit" if family == "binomial" else family  # as in stvcm.fit

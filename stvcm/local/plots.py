@@ -77,22 +77,34 @@ def _draw_one(panel: Axes, one: LocalMap, x: Array, y: Array, polygons: Any, asp
         key.insert(0, entry(one.grey[0], grey, _GREY))
         shown &= ~grey
 
-    # A marked point has its own symbol, and must not enter the mean of a polygon.
-    drawn = ~marked if polygons is None else np.ones_like(marked)
-    coloured = one.values[shown]
+    values, label = _in_plain_numbers(one.values, one.label, shown)
     # Points without colour can be extreme, and must not wash out the colours of the others.
-    limits = (coloured.min(), coloured.max()) if shown.any() else None
+    limits = (values[shown].min(), values[shown].max()) if shown.any() else None
+    if polygons is None:  # a marked point has its own symbol
+        x, y, values, shown = (array[~marked] for array in (x, y, values, shown))
+        values = values if limits is None else values.clip(*limits)  # or the bar would grow arrows
+    else:  # a polygon takes the mean of its points, which a marked one must not enter
+        values = np.where(marked, np.nan, values)
     draw_map(
         panel,
-        x[drawn],
-        y[drawn],
-        np.where(marked, np.nan, one.values)[drawn],
-        label=one.label,
+        x,
+        y,
+        values,
+        label=label,
         diverging=one.diverging,
         limits=limits,
-        muted=~shown[drawn],
+        muted=~shown,
         polygons=polygons,
         aspect=aspect,
         colorbar=bool(shown.any()),
     )
     return key
+
+
+def _in_plain_numbers(values: Array, label: str, shown: np.ndarray) -> tuple[Array, str]:
+    """Move an extreme power of ten into the label: atop the colour bar it would meet the key."""
+    largest = np.abs(values[shown]).max(initial=0)
+    if largest == 0 or 1e-3 <= largest < 1e6:
+        return values, label
+    unit = 10 ** np.floor(np.log10(largest))
+    return values / unit, f"{label} (\N{MULTIPLICATION SIGN} {unit:.0e})"

@@ -19,6 +19,7 @@ FORMULAS = {
 }
 HOUSES = load_baltimore()
 X = sm.add_constant(HOUSES[["price", "age"]]).to_numpy(float)
+pytestmark = pytest.mark.filterwarnings("ignore:At .* gamma < 0")
 each_family = pytest.mark.parametrize("family", FORMULAS)
 
 

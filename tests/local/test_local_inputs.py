@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from stvcm import DataError, FormulaError, ModelWarning, fit_local
 from stvcm.datasets import simulate_land_use
 
+pytestmark = pytest.mark.filterwarnings("ignore:At .* gamma < 0")
+
 CELLS = simulate_land_use()
 SPOTS = [(0.3, 0.1), (-0.5, 0.4)]
 

@@ -13,10 +13,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from stvcm import ModelWarning, fit_local
+from stvcm import DataError, ModelWarning, fit_local
 from stvcm.datasets import simulate_land_use
 from stvcm.local.variance import model
 from stvcm.storage.files import load
+
+pytestmark = pytest.mark.filterwarnings("ignore:At .* gamma < 0")
 
 CELLS = simulate_land_use()
 
@@ -70,7 +72,7 @@ def test_overall_test_finds_strong_heterogeneity():
     local = fit(simulate_land_use(36), at=CELLS[::40])
     test = local.homogeneity_test(n_sim=19)
     assert test.statistic == local.diagnostics["lr"].max() > test.critical_value
-    assert test.pvalue == 0.05
+    assert test.pvalue == 0.05 and "pvalue<=0.05" in repr(test)
     assert test.critical_value == pytest.approx(
         test.null_distribution.max() * (1 + 1e-8), rel=1e-14
     )
@@ -89,7 +91,7 @@ def test_null_distribution_at_one_point_is_chi_square(family):
 def test_overall_test_with_gamma_zero_and_too_few_replicates():
     with pytest.warns(ModelWarning, match="never reject"):
         test = fit(at=CELLS[:3], gamma=0).homogeneity_test(n_sim=5)
-    assert test.pvalue == 1 and test.critical_value == np.inf
+    assert test.pvalue == 1 and test.critical_value == np.inf and "pvalue=1" in repr(test)
 
 
 def test_workers_and_task_size_change_nothing(local, monkeypatch, capsys):
@@ -109,6 +111,7 @@ def test_maps_mute_what_is_not_significant(local):
     significant = local.diagnostics["pvalue_adjusted"] < 0.05
     assert_allclose(coloured.get_array(), local.diagnostics["gamma"][significant])
     assert_allclose(grey.get_offsets(), local.focal_points[~significant])
+    assert figure.axes[0].get_title("left") == "Effect of vacant on changed"
     assert len(local.plot().axes) == 3
 
     squares = geopandas.GeoSeries.from_xy(CELLS.x, CELLS.y).buffer(0.05, cap_style="square")
@@ -118,6 +121,20 @@ def test_maps_mute_what_is_not_significant(local):
     with pytest.raises(ValueError, match="Did you mean 'vacant'"):
         local.plot("vacent")
     plt.close("all")
+
+
+def test_a_map_without_colour_has_no_colour_bar(local):
+    assert local.plot("vacant").axes[0].child_axes
+    panel = local.plot("lr", level=1 - 1e-12).axes[0]
+    assert not panel.child_axes and "324 of 324" in panel.get_legend().get_texts()[0].get_text()
+    plt.close("all")
+
+
+def test_too_much_work_is_refused(local):
+    with pytest.raises(DataError, match=r"n_sim=.*limit is 100,000"):
+        local.homogeneity_test(n_sim=10**10)
+    with pytest.raises(DataError, match=r"at=.*limit is 1,000,000"):
+        fit(at=np.zeros((1_000_001, 2)))
 
 
 def test_saving_and_pickling(local, tmp_path):

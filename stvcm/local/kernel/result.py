@@ -99,8 +99,9 @@ class KernelFit(LocalFit):
             "AICc": self.aicc,
             "Global AICc": baseline,
             f"Bandwidth ({source})": width,
-            f"Left-out mean {loss}": self._score.cv,
         }
+        if np.isfinite(self._score.cv):
+            facts[f"Left-out mean {loss}"] = self._score.cv
         local = spread_table(
             "Local coefficients, over the points that converged",
             self.params[sound],

@@ -88,13 +88,13 @@ class VarianceFit(LocalFit):
         estimated = "estimated, at least 0" if self._gamma == NONNEGATIVE else "estimated"
         facts = self._facts() | {
             "Gamma": estimated if fixed is None else f"fixed at {fixed:g}",
-            "Points that describe far rows": f"{self._far.sum():,} of {len(self._far):,}",
+            "Describing far rows": f"{self._far.sum():,} of {len(self._far):,}",
             "Global log likelihood": self.global_fit.llf,
         }
         groups = {"near rows (gamma >= 0)": ~self._far, "FAR rows (gamma < 0)": self._far}
         local = [
             spread_table(
-                f"Local coefficients at the {at.sum():,} converged points that describe {rows}",
+                f"Local coefficients: {at.sum():,} converged points that describe {rows}",
                 self.params[at],
                 significant=(self.pvalues[at] < size).sum(),
             )
@@ -155,7 +155,7 @@ class VarianceFit(LocalFit):
     def _maps(self, size: float) -> dict[str, LocalMap]:
         found, failed = self.diagnostics, {"not converged": ~self._sound}
         grey = (
-            f"no better than global at {100 * size:.3g}%, adjusted",
+            f"not significant at {100 * size:.3g}%, adjusted",
             ~(found["pvalue_adjusted"] < size).to_numpy(),
         )
         gamma, ratio = found[["gamma", "lr"]].to_numpy().T
@@ -164,7 +164,7 @@ class VarianceFit(LocalFit):
         return {
             "gamma": LocalMap(
                 "Growth of the noise with distance",
-                f"gamma, per square {unit}",
+                f"gamma per square {unit}",
                 gamma,
                 True,
                 grey,
