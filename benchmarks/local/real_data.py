@@ -89,7 +89,7 @@ def placebo(name, data, covariates, family):
         "Smooth": lambda: (root @ rng.normal(size=len(places)))[place.ravel()],
     }
     formula = "z ~ placebo + " + " + ".join(covariates)
-    trials = 100 if family == "gaussian" and len(data) < 500 else 20
+    trials = 60 if family == "gaussian" and len(data) < 500 else 20
     row = {"Data": name, "Trials": trials}
     for kind, draw in draws.items():
         tables = (data.assign(placebo=draw()) for _ in range(trials))
