@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
@@ -70,12 +71,15 @@ class NullModel:
     outcome: Array
     beta: Array
     statistic: Callable[[Array], float]
+    wild: bool  # whether a linear model's residuals stay in place, so that uneven noise is null
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A new outcome."""
         mean = FAMILIES[self.family].cdf(self.design @ self.beta)
         if self.family == "gaussian":
-            # Shuffled residuals keep the data's own tails, to which the statistic is sensitive.
+            # Residuals keep the data's own tails, to which the statistic is sensitive.
+            if self.wild:
+                return mean + rng.choice([-1, 1], len(mean)) * (self.outcome - mean)
             return mean + rng.permutation(self.outcome - mean)
         for _ in range(_MOST_DRAWS):
             outcome = (rng.random(len(mean)) < mean).astype(float)
@@ -103,8 +107,9 @@ def bootstrap_test(
     progress: bool | None,
 ) -> LocalHomogeneityTest:
     """Compare the observed statistic with those of `n_sim` replicates."""
+    if isinstance(n_sim, Integral):  # ahead of the general check, whose limit is far higher
+        check_count(n_sim, "replicates", "n_sim=", "Each is a whole fit, and 999 are enough.")
     check_draws(n_sim)
-    check_count(n_sim, "replicates", "n_sim=", "Each is a whole fit: 999 are enough for a report.")
     seeds = [stream for _, stream in seeded_batches(n_sim, 1, seed)]
     simulated = np.array(
         run_tasks(

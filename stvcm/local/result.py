@@ -133,7 +133,8 @@ class LocalFit(Saveable, ABC):
     def pvalues_adjusted(self) -> pd.DataFrame:
         """P-values that control the chance of any false finding on one coefficient's map.
 
-        A kernel fit simulates the largest t-value on the map. The paper's model uses Bonferroni.
+        A kernel fit simulates the largest t-value on the map 999 times, so 0.001 means "at most
+        0.001"; a linear one allows for noise of uneven size. The paper's model uses Bonferroni.
         """
 
     @property
@@ -242,10 +243,9 @@ class LocalFit(Saveable, ABC):
             As in `fit_local`.
         """
         check_level(level)
-        observed, statistic = self._overall_statistic()
-        beta = self.global_fit.params.to_numpy()
+        observed, null = self._overall_test()
         return bootstrap_test(
-            NullModel(self.family, self._design, self._outcome, beta, statistic),
+            null,
             observed,
             n_sim=n_sim,
             level=level,
@@ -309,6 +309,10 @@ class LocalFit(Saveable, ABC):
         """The degrees of freedom of the t-values."""
         return self.global_fit._df
 
+    def _null_model(self, statistic: Callable[[Array], float], *, wild: bool) -> NullModel:
+        beta = self.global_fit.params.to_numpy()
+        return NullModel(self.family, self._design, self._outcome, beta, statistic, wild)
+
     def _facts(self) -> dict[str, Any]:
         """The head of the summary."""
         return {
@@ -327,7 +331,7 @@ class LocalFit(Saveable, ABC):
         for name, values in self.params.items():
             title, label = f"Effect of {name} on {self._response}", f"{unit} per unit"
             if name == "Intercept":
-                title, label = f"{self._response} with every covariate at 0", unit
+                title, label = f"Intercept for {self._response}", unit
             grey = f"not significant at {100 * size:.3g}%, {kind}", ~(pvalues[name] < size).values
             maps[str(name)] = LocalMap(title, label, values.to_numpy(), True, grey, flagged)
         return maps
@@ -347,5 +351,5 @@ class LocalFit(Saveable, ABC):
         """The same model at other focal points."""
 
     @abstractmethod
-    def _overall_statistic(self) -> tuple[float, Callable[[Array], float]]:
-        """The statistic of `homogeneity_test`, and a function that gives it for a new outcome."""
+    def _overall_test(self) -> tuple[float, NullModel]:
+        """The statistic of `homogeneity_test`, and the model that simulates it."""

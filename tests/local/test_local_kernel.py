@@ -139,19 +139,34 @@ def test_order_units_and_origins_change_nothing(family, adaptive):
         assert_allclose(ours.sort_index(), expected, atol=2e-3)
 
 
-def test_adjusted_pvalues_match_the_largest_t_of_simulated_fits():
-    data = HOUSES.assign(noise=np.random.default_rng(0).normal(size=211))
-    local = fit("noise ~ sqft + age", data, bandwidth=60)
-    windows = [weights(place, "bisquare", 60, True) for place in HOUSES[XY].to_numpy()]
-    slopes = np.array([np.linalg.solve((X.T * w) @ X, X.T * w)[1] for w in windows])
-    errors = np.random.default_rng(1).normal(size=(211, 20_000))
-    largest = abs(slopes @ errors / np.linalg.norm(slopes, axis=1)[:, None]).max(axis=0)
-    expected = (largest > stats.norm.isf(local.pvalues[["sqft"]] / 2)).mean(axis=1)
+def test_adjusted_pvalues_match_a_plain_wild_bootstrap():
+    noise = np.random.default_rng(0).normal(size=211) * np.exp((HOUSES.x.to_numpy() - 900) / 50)
+    local = fit("noise ~ sqft + age", HOUSES.assign(noise=noise), bandwidth=100)
+    windows = [weights(place, "bisquare", 100, True) for place in HOUSES[XY].to_numpy()]
+    solvers = np.array([np.linalg.solve((X.T * w) @ X, X.T * w) for w in windows])
+    hat = np.einsum("ij,ijk->ik", X, solvers)
+    left_out = (noise - hat @ noise) / (1 - np.diag(hat))
+    errors = np.random.default_rng(1).choice([-1, 1], (211, 20_000)) * left_out[:, None]
+    nearby = np.sqrt([np.average(left_out**2, weights=w) for w in windows])
+    bse = local.bse["sqft"].to_numpy()
+    se = np.maximum(bse, np.linalg.norm(solvers[:, 1], axis=1) * nearby)
+    largest = abs(solvers[:, 1] @ errors / se[:, None]).max(axis=0)
+    expected = (largest > (stats.norm.isf(local.pvalues["sqft"] / 2) * bse / se)[:, None]).mean(
+        axis=1
+    )
     assert expected.min() < 0.9  # or the comparison would be of ones
     assert_allclose(local.pvalues_adjusted["sqft"], expected, atol=0.05)  # 3 errors of 999 draws
 
-    alone = fit(bandwidth=60, at=HOUSES[:1])
-    assert_allclose(alone.pvalues_adjusted, alone.pvalues)
+
+def test_one_noisy_district_does_not_hide_an_effect_elsewhere():
+    noise = np.random.default_rng(0).normal(size=len(CELLS)) * np.where(CELLS.x > 0.7, 5, 0.5)
+    local = fit("v ~ vacant", CELLS.assign(v=7 * CELLS.vacant + noise), bandwidth=60)
+    assert (local.pvalues_adjusted["vacant"][CELLS.x < 0] < 0.05).mean() > 0.8
+
+
+def test_one_window_of_a_binary_model_needs_no_adjustment():
+    local = fit("ac ~ sqft + age", family="probit", bandwidth=120, at=HOUSES[:1])
+    assert_allclose(local.pvalues_adjusted, local.pvalues, atol=0.05)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "logit"])

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, check_level, listing
+from stvcm.local.bootstrap import NullModel
 from stvcm.local.families import Array
 from stvcm.local.kernel.bandwidth import choose
 from stvcm.local.kernel.estimates import KernelEstimates, estimate
@@ -74,7 +75,7 @@ class KernelFit(LocalFit):
 
     @cached_property
     def _adjusted(self) -> Array:
-        return adjust(self._model, self.bandwidth, self._planar_focal, self.pvalues.to_numpy())
+        return adjust(self._model, self._score, self._planar_focal, self.pvalues.to_numpy())
 
     @property
     def _df(self) -> float:
@@ -165,7 +166,7 @@ class KernelFit(LocalFit):
     ) -> KernelEstimates:
         return estimate(self._model, self._score, points, executor, progress)
 
-    def _overall_statistic(self) -> tuple[float, Callable[[Array], float]]:
+    def _overall_test(self) -> tuple[float, NullModel]:
         if np.isinf(self.aicc):
             raise DataError(
                 "The windows fit the rows exactly, so there is no AICc to test. "
@@ -175,7 +176,7 @@ class KernelFit(LocalFit):
             KernelModel.build, self._kernel, self.family, self._design, self._places.points
         )
         statistic = partial(_fall_in_aicc, build, self._criterion or self.bandwidth)
-        return global_aicc(self._model) - self.aicc, statistic
+        return global_aicc(self._model) - self.aicc, self._null_model(statistic, wild=True)
 
 
 def _fall_in_aicc(

@@ -70,19 +70,16 @@ def _aicc(problem: Standardised, value: float, edf: float) -> float:
 def _sums(model: KernelModel, near: Neighbourhood) -> Array:
     """For each bandwidth, sums over the rows at these focal points, in the order of `_combine`."""
     problem, start, sums = model.problem.subset(near.rows), model.start, []
-    window, own = np.divmod(np.flatnonzero(near.squares == 0), len(near.rows))
-    x, shift = problem.rows[own], 0 if problem.shift is None else problem.shift[own]
     for weights in near.weights():
         found = fit_windows(problem, weights, start)
         start = np.where((found.status == Status.CONVERGED)[:, None], found.b, model.start)
 
-        t = np.einsum("ij,ij->i", x, found.b[window]) + shift
-        q = np.einsum("ij,ijk,ik->i", x, found.inverse[window], x)
+        t, q = found.margins(problem, *near.own)
         terms, slope, curvature = problem.family.terms(t)
         leverage, left_out = (q * curvature).clip(0, 1), -np.inf
         if leverage.max() < _MOST_LEVERAGE:
             left_out = problem.family.terms(t - q * slope / (1 - leverage))[0].sum()
-        counts = np.bincount(found.status[window], minlength=len(Status))
+        counts = np.bincount(found.status[near.own[0]], minlength=len(Status))
         sums.append([leverage.sum(), terms.sum(), left_out, *counts])
     return np.array(sums)
 

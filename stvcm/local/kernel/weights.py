@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -90,6 +91,11 @@ class Neighbourhood:
         widths = np.searchsorted(away, farthest, side="right")
         # A radius of zero, where many rows share a place, leaves the weight with those rows.
         return cls(kernel, rows, squares, squared_radii.clip(1e-150), widths)
+
+    @cached_property
+    def own(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pairs of a focal point and a row that lies at it, as positions among each."""
+        return np.divmod(np.flatnonzero(self.squares == 0), len(self.rows))
 
     def weights(self) -> Iterator[Array]:
         """For each bandwidth, the weights of the rows in its reach: (focal points, width)."""

@@ -29,6 +29,14 @@ class Windows:
     inverse: Array  # (windows, k, k): of H
     status: np.ndarray
 
+    def margins(
+        self, problem: Standardised, windows: np.ndarray, rows: np.ndarray
+    ) -> tuple[Array, Array]:
+        """For pairs of a window and a row, the margin t and q = x' H^-1 x."""
+        x, shift = problem.rows[rows], 0 if problem.shift is None else problem.shift[rows]
+        t = np.einsum("ij,ij->i", x, self.b[windows]) + shift
+        return t, np.einsum("ij,ijk,ik->i", x, self.inverse[windows], x)
+
 
 def invert(matrices: Array, ridge: float | Array = _LEAST_RIDGE) -> Array:
     """Inverses, after adding `ridge` times the trace so that a singular matrix has one too."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from stvcm.errors import DataError, check_level
+from stvcm.local.bootstrap import NullModel
 from stvcm.local.families import Array
 from stvcm.local.plots import LocalMap
 from stvcm.local.report import model_name, spread_table
@@ -180,12 +180,13 @@ class VarianceFit(LocalFit):
     ) -> Estimates:
         return self._model.estimate(self._outcome, points, executor, progress)
 
-    def _overall_statistic(self) -> tuple[float, Callable[[Array], float]]:
+    def _overall_test(self) -> tuple[float, NullModel]:
         ratio = self.diagnostics["lr"].to_numpy()
         if np.isnan(ratio).all():
             raise DataError("The fit failed at every focal point, so there is no ratio to test.")
         places = np.unique(self._planar_focal[~np.isnan(ratio)], axis=0)
-        return max(float(np.nanmax(ratio)), 0.0), partial(self._model.largest_ratio, places)
+        null = self._null_model(partial(self._model.largest_ratio, places), wild=False)
+        return max(float(np.nanmax(ratio)), 0.0), null
 
 
 def _adjust(pvalues: Array, focal: Array) -> tuple[Array, Array]:
