@@ -1,5 +1,5 @@
 # %% [markdown]
-# # A geographically weighted probit model
+# # Geographically weighted models
 #
 # Does a covariate matter equally everywhere? Páez (2006) fits one probit model for each *focal
 # point*, in which the noise of an observation depends on its distance $d$ from that point:
@@ -7,7 +7,8 @@
 # $$P(y_i = 1) = \Phi\left(\frac{x_i'\beta}{\exp(\gamma d_i^2)}\right).$$
 #
 # With $\gamma > 0$ distant rows are noisy and count less. With $\gamma = 0$ it is the ordinary,
-# *global* probit, so a likelihood ratio compares the two.
+# *global* probit, so a likelihood ratio compares the two. The last section turns to kernel
+# weights, which suit the question of how an effect changes across the map.
 #
 # ## Simulated land use
 #
@@ -38,6 +39,8 @@ plt.show()
 # %% [markdown]
 # Both slopes are steepest near the station and to its south-east: they rise and fall *together*.
 # That is typical: a probit coefficient is an effect over the noise, and here the noise varies.
+# The triangles in the north-west mark $\gamma < 0$. Seen from there, the quiet rows are the far
+# ones, so those estimates describe the other side of the map and are not coloured.
 # The likelihood ratio shows from where the data look least like the global model.
 
 # %%
@@ -70,11 +73,12 @@ print(local.homogeneity_test(n_sim=99))
 # ## Air conditioning in Baltimore
 #
 # These are 211 real house sales of 1978. Do price and age predict air conditioning in the same
-# way all over the city?
+# way all over the city? Left free, $\gamma$ is negative at three quarters of the houses, so we
+# keep it at 0 or more.
 
 # %%
 houses = load_baltimore()
-cooled = stvcm.fit_local("ac ~ price + age", houses, coords=("x", "y"))
+cooled = stvcm.fit_local("ac ~ price + age", houses, coords=("x", "y"), gamma="nonnegative")
 print(cooled.summary())
 print(cooled.homogeneity_test(n_sim=99))
 
@@ -83,9 +87,8 @@ cooled.plot(["price", "age"]).suptitle("Air conditioning, Baltimore")
 plt.show()
 
 # %% [markdown]
-# The maps show a pattern, as such maps always do, and some points beat the global model before
-# adjustment. None does after it, and the overall test does not reject: these data give no good
-# reason to leave the global model.
+# The maps show a pattern, as such maps always do. But no point beats the global model after
+# adjustment, and the overall test does not reject: these data give no good reason to leave it.
 #
 # Marginal effects put the coefficients on the scale of probability. A prediction uses the model
 # of the new row's own place.
@@ -94,3 +97,23 @@ plt.show()
 print(cooled.marginal_effects().describe().round(4))
 same_house = pd.DataFrame({"price": 50, "age": 15, "x": [880, 910, 950], "y": [520, 545, 570]})
 print(same_house.assign(probability=cooled.predict(same_house).round(2)))
+
+# %% [markdown]
+# ## Kernel weights: what is floor space worth, and where?
+#
+# With a kernel, near rows always count most. Each window here holds the same number of houses,
+# chosen by AICc. Prices are in thousands of dollars, and `sqft` in hundreds of square feet.
+
+# %%
+prices = stvcm.fit_local(
+    "price ~ sqft + age", houses, coords=("x", "y"), family="gaussian", kernel="bisquare"
+)
+print(prices.summary())
+prices.plot(["sqft", "age"]).suptitle("House prices, Baltimore")
+plt.show()
+
+# %% [markdown]
+# The AICc is 68 below the global model's, so something varies, if only the level of prices. Grey
+# means "not clearly different from 0", not "different from the coloured points". The tests take
+# neighbours' errors to be independent, which house prices seldom are: before reporting a pattern,
+# test it with `stvcm.fit` and `correlation=`.

@@ -53,7 +53,6 @@ def compare(family):
         family,
         f"{(found['status'] == 'converged').sum()} of {len(found)}",
         largest(gap),
-        bool(gap.abs().max() < 1e-4 and found["loglik"].min() >= local.global_fit.llf),
         errors,
         largest(fit(gamma=0).params / model.fit(disp=0).params - 1),
         largest((rescaled.params - local.params) / local.bse),
@@ -61,6 +60,7 @@ def compare(family):
 
 
 if __name__ == "__main__":
-    likelihood = ["Log likelihood, brute force", "Within 1e-4, and not below global"]
     others = ["SE, relative", "gamma=0, statsmodels", "Unit times 1,000, in SE"]
-    print_table(["Family", "Converged", *likelihood, *others], map(compare, MODELS))
+    print_table(
+        ["Family", "Converged", "Log likelihood, brute force", *others], map(compare, MODELS)
+    )

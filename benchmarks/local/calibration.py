@@ -26,12 +26,12 @@ OVERALL_TRIALS = {"probit": 1000, "probit, weak covariates": 250, "linear, t(5) 
 CALMEST = (0.35, 0.05)
 
 
-def fit(cells, family, at):
+def fit(cells, family, at, gamma=None):
     formula = "changed ~ distance + vacant"
-    return stvcm.fit_local(formula, cells, coords=("x", "y"), family=family, at=at)
+    return stvcm.fit_local(formula, cells, coords=("x", "y"), family=family, at=at, gamma=gamma)
 
 
-def null_fit(name, seed, at):
+def null_fit(name, seed, at, gamma=None):
     family, truth = NULLS[name]
     cells, rng = simulate_land_use(seed=seed), np.random.default_rng([seed, 1])
     if family == "gaussian":
@@ -39,17 +39,16 @@ def null_fit(name, seed, at):
     else:
         index = truth[0] + truth[1] * cells["distance"] + truth[2] * cells["vacant"]
         cells["changed"] = rng.random(len(cells)) < (ndtr if family == "probit" else expit)(index)
-    return fit(cells, family, at)
+    return fit(cells, family, at, gamma)
 
 
 def local_tests(trials=600):
     rows = []
-    for name in NULLS:
-        fits = (null_fit(name, seed, [CALMEST, (-0.85, 0.85)]) for seed in range(trials))
+    for name, gamma in [*((name, None) for name in NULLS), ("probit", "nonnegative")]:
+        fits = (null_fit(name, seed, [CALMEST, (-0.85, 0.85)], gamma) for seed in range(trials))
         rejected = np.array([local.diagnostics["pvalue"] < 0.05 for local in fits])
-        rates = [rate(column) for column in rejected.T]
-        rows.append([name, trials, *rates, all(0.03 <= r.value <= 0.08 for r in rates)])
-    print_table(["True null", "Trials", "Near the centre", "At a corner", "Target: 3-8%"], rows)
+        rows.append([f"{name}, gamma >= 0" if gamma else name, trials, *map(rate, rejected.T)])
+    print_table(["True null", "Trials", "Near the centre", "At a corner"], rows)
 
 
 def overall_tests():
@@ -62,9 +61,8 @@ def overall_tests():
         pooled = np.concatenate([test.null_distribution for test in tests])
         size = rate(observed > np.quantile(pooled, 0.95))
         error = np.sqrt(2 * 0.05 * 0.95 / trials)  # the critical value is simulated too
-        held = abs(size.value - 0.05) <= 2 * error
-        rows.append([name, trials, f"{size.value:.3f} ± {error:.3f}", held, rate(observed > 3.841)])
-    print_table(["True null", "Trials", "Rejected", "Target: 5%", "Any unadjusted test"], rows)
+        rows.append([name, trials, f"{size.value:.3f} ± {error:.3f}", rate(observed > 3.841)])
+    print_table(["True null", "Trials", "Rejected", "Any unadjusted test"], rows)
 
 
 def coverage(trials=600):

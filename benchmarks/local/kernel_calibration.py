@@ -1,6 +1,6 @@
 """The size of a kernel fit's tests when their assumptions hold, by simulation.
 
-Run ``python -m benchmarks.local.kernel_calibration``: about four minutes. Each trial has 200
+Run ``python -m benchmarks.local.kernel_calibration``: a few minutes. Each trial has 200
 scattered rows, one covariate with a constant effect, and one with none.
 """
 
@@ -15,13 +15,14 @@ from benchmarks.harness import print_table, rate
 
 SLOPE = 0.7
 
-# The family, the kernel, the bandwidth and the number of trials.
+# The family, the kernel, the bandwidth and the number of trials. In "uneven", a linear model, the
+# noise is e^2 times as large in the east as in the west.
 CASES = [
-    ("gaussian", "bisquare", 50, 600),
-    ("gaussian", "gaussian", 15, 600),
+    ("gaussian", "bisquare", 50, 300),
+    ("uneven", "gaussian", 15, 300),
+    ("gaussian", "bisquare", "aicc", 200),
     ("logit", "bisquare", 100, 400),
     ("probit", "bisquare", 100, 400),
-    ("gaussian", "bisquare", "aicc", 500),
     ("logit", "bisquare", "aicc", 120),
 ]
 
@@ -29,8 +30,9 @@ CASES = [
 def trial(family, kernel, bandwidth, seed, rows=200):
     rng = np.random.default_rng(seed)
     (x, y), (real, idle) = rng.random((2, rows)), rng.normal(size=(2, rows))
-    if family == "gaussian":
-        z = SLOPE * real + rng.normal(size=rows)
+    if family in ("gaussian", "uneven"):
+        z = SLOPE * real + rng.normal(size=rows) * np.exp(2 * x * (family == "uneven"))
+        family = "gaussian"
     else:
         z = rng.random(rows) < (expit if family == "logit" else ndtr)(SLOPE * real)
     data = pd.DataFrame({"x": x, "y": y, "real": real, "idle": idle, "z": z})

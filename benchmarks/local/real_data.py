@@ -48,9 +48,10 @@ def data_sets(folder=None):
 
 
 def predictors(covariates, family):
-    """Functions from training rows to a fit. All but the first can vary over the map."""
+    """Functions from training rows to a fit."""
     linear = "z ~ " + " + ".join(covariates)
     varying = f"z ~ ({' + '.join(covariates)}) * s(x, y)"
+    errors = stvcm.Correlation(space=XY)
 
     def local(**options):
         return lambda rows: stvcm.fit_local(linear, rows, coords=XY, family=family, **options)
@@ -60,21 +61,22 @@ def predictors(covariates, family):
         "Paper's": local(),
         "Paper's, gamma >= 0": local(gamma="nonnegative"),
         "Kernel": local(kernel="bisquare"),
-        "stvcm.fit": lambda rows: stvcm.fit(varying, rows, family=family),
+        "Smooths": lambda rows: stvcm.fit(varying, rows, family=family),
+        "Correlated": lambda rows: stvcm.fit(linear, rows, family=family, correlation=errors),
     }
 
 
 def held_out(name, data, covariates, family, folds=5):
-    """Root mean squared errors, and the standard error of the kernel's less stvcm.fit's."""
+    """Root mean squared errors, and the standard error of the kernel's less the last one's."""
     fold, squares = np.random.default_rng(0).permutation(len(data)) % folds, {}
     for label, fit in predictors(covariates, family).items():
         parts = [fit(data[fold != i]).predict(data[fold == i]) for i in range(folds)]
         squares[label] = (pd.concat(parts) - data["z"]) ** 2
     table = pd.DataFrame(squares).dropna()  # a collinear window at a new place predicts nothing
-    errors, gap = np.sqrt(table.mean()), table["Kernel"] - table["stvcm.fit"]
-    error = gap.sem() / (errors["Kernel"] + errors["stvcm.fit"])
-    difference = f"{errors['Kernel'] - errors['stvcm.fit']:.3f} ± {error:.3f}"
-    return {"Data": name, "Rows": len(table), **errors, "Kernel less stvcm.fit": difference}
+    errors, gap = np.sqrt(table.mean()), table["Kernel"] - table["Correlated"]
+    error = gap.sem() / (errors["Kernel"] + errors["Correlated"])
+    difference = f"{errors['Kernel'] - errors['Correlated']:.3f} ± {error:.3f}"
+    return {"Data": name, "Rows": len(table), **errors, "Kernel less correlated": difference}
 
 
 def placebo(name, data, covariates, family):

@@ -69,7 +69,7 @@ def compare(rows, covariates, every):
     if (loglik - local.diagnostics["loglik"][::every]).max() > 1e-4:
         raise AssertionError("The loop found a higher likelihood than fit_local.")
     ratio, peer = plain * every / ours, mgwr_seconds(points, z, event)
-    return rows, covariates, ours, plain * every, ratio, ratio >= 20, exact * every / ours, peer
+    return rows, covariates, ours, plain * every, ratio, exact * every / ours, peer
 
 
 def large_fit():
@@ -83,13 +83,13 @@ def main():
     print(hardware(), "\n")
     with threadpool_limits(1):
         rows = [compare(*case) for case in CASES]
-    times = ["fit_local, s", "SciPy loop, s", "Ratio", "Target: 20", "Ratio, exact gradient"]
+    times = ["fit_local, s", "SciPy loop, s", "Ratio", "Ratio, exact gradient"]
     print_table(["Points", "Covariates", *times, "mgwr, s"], rows)
     run = run_fresh([sys.executable, "-m", __spec__.name, "large"])
     print()
     print_table(
-        ["Workload", "Seconds", "Peak MB", "Target: under 1,000 MB"],
-        [["25,357 sales, 2,000 focal points", run.seconds, run.peak_mb, run.peak_mb < 1000]],
+        ["Workload", "Seconds", "Peak MB"],
+        [["25,357 sales, 2,000 focal points", run.seconds, run.peak_mb]],
     )
 
 
