@@ -228,6 +228,17 @@ def test_windows_that_interpolate_say_so():
         local.homogeneity_test()
 
 
+@pytest.mark.parametrize("family", ["gaussian", "probit"])
+def test_a_window_without_rows_is_flagged(family):
+    options = {"family": family, "bandwidth": 0.6, "adaptive": False, "at": [(2, 2)]}
+    with pytest.warns(ModelWarning, match="1 collinear"):
+        local = fit("changed ~ vacant", CELLS, **options)
+    assert local.pvalues_adjusted.isna().all(axis=None)
+    assert local.diagnostics["effective_rows"].tolist() == [0]
+    assert "0 of 1" in local.summary().as_text() and not local.plot("vacant").axes[0].child_axes
+    plt.close("all")
+
+
 def test_rows_that_share_a_place():
     """Each place has more rows than the bandwidth, so it gets a regression of its own."""
     data = HOUSES.assign(x=HOUSES.citcou, y=0.0)

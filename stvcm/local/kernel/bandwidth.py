@@ -20,7 +20,7 @@ from stvcm.errors import DataError, check_choice
 from stvcm.local.families import Array
 from stvcm.local.kernel.model import KernelModel
 from stvcm.local.kernel.scores import BandwidthScore, score
-from stvcm.local.kernel.weights import REACH, Kernel
+from stvcm.local.kernel.weights import REACH, WindowKernel
 from stvcm.local.status import Status
 from stvcm.runtime import Progress
 
@@ -36,7 +36,9 @@ _SWEEP_PAIRS = 10_000_000  # of focal point and row, to spend on each side of th
 _PROMISING = 0.005  # a dip this near the best one, in deviance per row, could still overtake it
 
 
-def read_kernel(name: Any, bandwidth: Any, adaptive: Any) -> tuple[Kernel | None, float | str]:
+def read_kernel(
+    name: Any, bandwidth: Any, adaptive: Any
+) -> tuple[WindowKernel | None, float | str]:
     """Check the three arguments of `fit_local`."""
     check_choice("kernel", name, (None, *REACH))
     check_choice("adaptive", adaptive, (True, False))
@@ -52,7 +54,9 @@ def read_kernel(name: Any, bandwidth: Any, adaptive: Any) -> tuple[Kernel | None
         if bandwidth != "aicc" or not adaptive:
             raise ValueError("bandwidth= and adaptive= need a kernel. Add kernel='bisquare'.")
         return None, bandwidth
-    return Kernel(name, adaptive), bandwidth if isinstance(bandwidth, str) else float(bandwidth)
+    return WindowKernel(name, adaptive), bandwidth if isinstance(bandwidth, str) else float(
+        bandwidth
+    )
 
 
 def choose(

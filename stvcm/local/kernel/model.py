@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from stvcm.local.families import Array
-from stvcm.local.kernel.weights import Kernel, Neighbourhood, groups
+from stvcm.local.kernel.weights import Neighbourhood, WindowKernel, groups
 from stvcm.local.kernel.windows import fit_windows
 from stvcm.local.regression import Standardised
 from stvcm.runtime import run_tasks
@@ -25,7 +25,7 @@ _TASK_PAIRS = 2_000_000  # of focal point and observation: enough to be worth se
 class KernelModel:
     """Everything but the bandwidth."""
 
-    kernel: Kernel
+    kernel: WindowKernel
     design: Array  # (observations, k)
     outcome: Array
     points: Array  # (observations, 2)
@@ -34,7 +34,7 @@ class KernelModel:
 
     @classmethod
     def build(
-        cls, kernel: Kernel, family: str, design: Array, points: Array, outcome: Array
+        cls, kernel: WindowKernel, family: str, design: Array, points: Array, outcome: Array
     ) -> KernelModel:
         problem = Standardised.build(design, outcome, family)
         constant = fit_windows(problem, np.ones((1, len(design))), np.zeros(design.shape[1]))

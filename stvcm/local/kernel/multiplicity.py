@@ -5,10 +5,10 @@ standardised errors, and its z-value is c(s)'e / |c(s)|. Drawing e gives the dis
 largest |z| on the map, which each point is compared with.
 
 For a binary outcome e is normal. In a linear model the noise is seldom of one size everywhere, so e
-is each row's own left-out residual with a random sign: the wild bootstrap. Where a window's weighted root
-mean square of e exceeds 1, both the observed and the drawn z are divided by it. Otherwise the
-noisiest district would set the threshold for the whole map. (Dividing by z's own robust standard
-deviation, which rests on fewer rows, rejects far too often.)
+is each row's own left-out residual with a random sign: the wild bootstrap. Where a window's
+weighted root mean square of e exceeds 1, both the observed and the drawn z are divided by it.
+Otherwise the noisiest district would set the threshold for the whole map. (Dividing by z's own
+robust standard deviation, which rests on fewer rows, rejects far too often.)
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from stvcm.inference.monte_carlo import simulated_pvalue
+from stvcm.inputs.limits import check_memory
 from stvcm.local.families import Array
 from stvcm.local.kernel.estimates import sandwich
 from stvcm.local.kernel.model import KernelModel
@@ -46,6 +47,8 @@ def adjust(model: KernelModel, chosen: BandwidthScore, focal: Array, pvalues: Ar
 
 def _draw_errors(model: KernelModel, chosen: BandwidthScore) -> np.ndarray:
     """e, as (rows, draws)."""
+    n = len(model.points)
+    check_memory(8.0 * n * _DRAWS, f"Adjusting the p-values of {n:,} rows", "Fit a sample of them.")
     # Dealt out in sorted order, so that the order of the rows does not matter.
     errors = np.empty((len(model.points), _DRAWS), dtype=np.float32)
     order = np.lexsort([model.outcome, *model.design.T, *model.points.T])

@@ -18,7 +18,7 @@ from stvcm.local.kernel.estimates import KernelEstimates, estimate
 from stvcm.local.kernel.model import KernelModel
 from stvcm.local.kernel.multiplicity import adjust
 from stvcm.local.kernel.scores import BandwidthScore, global_aicc
-from stvcm.local.kernel.weights import Kernel
+from stvcm.local.kernel.weights import WindowKernel
 from stvcm.local.plots import LocalMap
 from stvcm.local.report import model_name, spread_table
 from stvcm.local.result import LocalFit
@@ -30,7 +30,7 @@ from stvcm.report.summary import Facts, Notes, Summary, Table
 class KernelFit(LocalFit):
     """A `LocalFit` in which nearer rows have more weight."""
 
-    _kernel: Kernel
+    _kernel: WindowKernel
     _criterion: str | None  # that chose the bandwidth; None if it was given
     _score: BandwidthScore
     _obstacles: tuple[str, ...]  # the columns that kept the search from narrower windows

@@ -25,7 +25,7 @@ _JUST_INSIDE = 1 + 1e-7  # so that a window is not empty when its rows are all e
 
 
 @dataclass(frozen=True)
-class Kernel:
+class WindowKernel:
     """The shape of the weights, and whether a bandwidth counts rows or is a distance."""
 
     name: str
@@ -57,7 +57,7 @@ def groups(focal: Array, observations: int) -> list[np.ndarray]:
 class Neighbourhood:
     """A group of focal points, and the rows that they reach at any of some bandwidths."""
 
-    kernel: Kernel
+    kernel: WindowKernel
     rows: np.ndarray  # positions in the data, nearest to the group's centre first
     squares: Array  # (focal points, rows): squared distances
     squared_radii: Array  # (bandwidths, focal points)
@@ -65,7 +65,7 @@ class Neighbourhood:
 
     @classmethod
     def around(
-        cls, focal: Array, points: Array, kernel: Kernel, bandwidths: Sequence[float]
+        cls, focal: Array, points: Array, kernel: WindowKernel, bandwidths: Sequence[float]
     ) -> Neighbourhood:
         centre = focal.mean(axis=0, keepdims=True)
         spread, away = cdist(centre, focal).max(), cdist(centre, points)[0]
@@ -76,7 +76,7 @@ class Neighbourhood:
             # By the triangle inequality, each radius is within the spread of the centre's own.
             last = radii.astype(int) - 1
             widest = np.partition(away, last.max())[last.max()] + spread
-        rows = np.flatnonzero(away <= reach * widest + spread)
+        rows = np.flatnonzero(away <= max(reach * widest + spread, away.min()))  # never none
         rows = rows[away[rows].argsort()]
         away, squares = away[rows], cdist(focal, points[rows], "sqeuclidean")
         if kernel.adaptive:
@@ -88,7 +88,7 @@ class Neighbourhood:
         else:
             squared_radii = np.repeat(radii[:, None] ** 2, len(focal), axis=1)
         farthest = reach * np.sqrt(squared_radii.max(axis=1)) + spread
-        widths = np.searchsorted(away, farthest, side="right")
+        widths = np.searchsorted(away, farthest, side="right").clip(1)
         # A radius of zero, where many rows share a place, leaves the weight with those rows.
         return cls(kernel, rows, squares, squared_radii.clip(1e-150), widths)
 
