@@ -256,7 +256,7 @@ class Network:
         Returns
         -------
         ndarray, (origins, k)
-            Ascending distances. Sites that cannot be reached are infinite, with a warning.
+            Ascending distances. ServiceSites that cannot be reached are infinite, with a warning.
 
         Examples
         --------

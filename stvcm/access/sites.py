@@ -19,7 +19,7 @@ from stvcm.inputs.tables import require_columns
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class ServiceSites:
     """The sites that are open at one or more of the times."""
 
     labels: np.ndarray
@@ -40,7 +40,7 @@ def read_sites(
     opened: str | None,
     closed: str | None,
     coords: Sequence[str],
-) -> Sites:
+) -> ServiceSites:
     """Read one row a site or, if `time` names a column, one row a site and time."""
     points, _, crs = geometry.read_places(frame, coords, "sites")
     is_open, undated = _when_open(frame, timeline, time, opened, closed)
@@ -72,7 +72,7 @@ def read_sites(
             "name the column of times with time=."
         )
     if time is None:
-        return Sites(labels, points, is_open, codes, providers, crs)
+        return ServiceSites(labels, points, is_open, codes, providers, crs)
 
     # Rows at one place become one site across the times, which a single search then serves.
     # Two at one place and time remain two.
@@ -82,7 +82,7 @@ def read_sites(
     first = np.unique(site, return_index=True)[1]
     merged = np.zeros((len(first), is_open.shape[1]), dtype=bool)
     np.logical_or.at(merged, site, is_open)
-    return Sites(labels[first], points[first], merged, codes[first], providers, crs)
+    return ServiceSites(labels[first], points[first], merged, codes[first], providers, crs)
 
 
 def _when_open(

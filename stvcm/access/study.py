@@ -13,7 +13,7 @@ from stvcm.access import rates
 from stvcm.access.communities import Communities
 from stvcm.access.geometry import boundary_segments, shapely
 from stvcm.access.problems import Problems
-from stvcm.access.sites import Sites
+from stvcm.access.sites import ServiceSites
 from stvcm.access.streets.routes import Routes
 from stvcm.access.timeline import StudyTimes
 from stvcm.errors import DataError
@@ -24,7 +24,7 @@ class Study:
     """The inputs, read and checked."""
 
     communities: Communities
-    sites: Sites
+    sites: ServiceSites
     timeline: StudyTimes
     locations: np.ndarray  # (locations, 2)
     owner: np.ndarray  # (locations,) the community of each

@@ -33,7 +33,7 @@ _FAINTEST = -40.0  # the log of a correlation; smaller ones underflow, which is 
 _RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
 
 
-class Table(NamedTuple):
+class Differentiable(NamedTuple):
     """A matrix, with its derivative in each parameter that it depends on."""
 
     value: np.ndarray
@@ -80,7 +80,7 @@ class Covariance:
 
     def in_space(
         self, part: str, distance: np.ndarray, places: np.ndarray, derivatives: bool
-    ) -> Table:
+    ) -> Differentiable:
         """A part's covariance between distinct places."""
         value, slopes = np.zeros((1, 1)), {}
         field, own = f"{part}_field", f"{part}_own"
@@ -100,9 +100,9 @@ class Covariance:
             value, slopes = value * sizes, {name: s * sizes for name, s in slopes.items()}
         if part == "passing" and "common" in self.values:
             value, slopes["common"] = value + self["common"], np.ones((1, 1))
-        return Table(value, slopes)
+        return Differentiable(value, slopes)
 
-    def in_time(self, part: str, moments: np.ndarray, derivatives: bool) -> Table:
+    def in_time(self, part: str, moments: np.ndarray, derivatives: bool) -> Differentiable:
         """A part's factor between distinct (group, time) pairs."""
         value, slopes = np.ones((1, 1)), {}
         group, time = moments.T
@@ -119,7 +119,7 @@ class Covariance:
             kept = np.where(apart, self[shared], 1.0)
             slopes = {name: s * kept for name, s in slopes.items()} | {shared: value * apart}
             value = value * kept
-        return Table(value, slopes)
+        return Differentiable(value, slopes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +134,7 @@ class Kernel:
     def noise(self, rows: np.ndarray | slice) -> np.ndarray:
         return self.known[rows] + self.covariance["noise"] * self.loading[rows]
 
-    def in_time(self, part: str, patch: Patch, derivatives: bool) -> Table:
+    def in_time(self, part: str, patch: Patch, derivatives: bool) -> Differentiable:
         return self.covariance.in_time(part, self.sites.moments[0][patch.moments], derivatives)
 
     def slopes_times(self, values: np.ndarray) -> np.ndarray:
@@ -171,7 +171,7 @@ class PatchCovariance(NamedTuple):
 
     kernel: Kernel
     patch: Patch
-    products: list[tuple[Table, Table]]
+    products: list[tuple[Differentiable, Differentiable]]
 
     def _product(self, in_space: np.ndarray, in_time: np.ndarray) -> np.ndarray:
         if in_time.size == 1:

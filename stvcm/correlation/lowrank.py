@@ -24,7 +24,7 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
 from stvcm.correlation.covariance import Covariance, Kernel
-from stvcm.correlation.neighbours import LONG_SERIES, Block
+from stvcm.correlation.neighbours import LONG_SERIES, Conditional
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia
 from stvcm.inputs.columns import distinct_rows
@@ -44,7 +44,9 @@ class _Part(NamedTuple):
     E: sparse.csr_array
 
 
-def low_rank_parts(sites: Sites, names: Sequence[str], blocks: Sequence[Block]) -> list[_Part]:
+def low_rank_parts(
+    sites: Sites, names: Sequence[str], blocks: Sequence[Conditional]
+) -> list[_Part]:
     if len(blocks) == 1 or len(sites.points) == 1:
         return []
     parts, n, G = [], len(sites), sites.groups
@@ -72,7 +74,9 @@ def low_rank_parts(sites: Sites, names: Sequence[str], blocks: Sequence[Block]) 
 class SplitWhitening:
     """With no `parts`, it is `Vecchia` itself."""
 
-    def __init__(self, kernel: Kernel, blocks: Sequence[Block], parts: Sequence[_Part]) -> None:
+    def __init__(
+        self, kernel: Kernel, blocks: Sequence[Conditional], parts: Sequence[_Part]
+    ) -> None:
         values = kernel.covariance.values
         taken = {name for part in parts for name in part.owns}
         rest = replace(

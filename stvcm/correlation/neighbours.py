@@ -31,7 +31,7 @@ USUAL = Size(300, 16, 128)
 LARGE = Size(450, 24, 256)  # for noisy neighbours, which each tell little, and for long series
 
 
-class Block(NamedTuple):
+class Conditional(NamedTuple):
     """A patch whose last `new` rows are conditioned on all that come before them."""
 
     patch: Patch
@@ -126,18 +126,20 @@ def closest(rows: np.ndarray, gap: np.ndarray, count: int) -> np.ndarray:
     return rows[np.append(order[:near], order[far])]
 
 
-def conditioning_blocks(sites: Sites, tiebreak: np.ndarray, size: Size = USUAL) -> list[Block]:
+def conditioning_blocks(
+    sites: Sites, tiebreak: np.ndarray, size: Size = USUAL
+) -> list[Conditional]:
     """`tiebreak` orders rows that share a place and a moment."""
     by_place = rows_by_place(sites, tiebreak)
     if len(sites) <= EXACT_ROWS:
-        return [Block(sites.patch(np.concatenate(by_place)), len(sites))]
+        return [Conditional(sites.patch(np.concatenate(by_place)), len(sites))]
     places = np.clip(size.rows * len(by_place) / len(sites), size.fewest_places, size.most_places)
     blocks = []
     for own_places, near_places in _place_blocks(sites.points, int(places)):
         own = np.concatenate([by_place[s] for s in own_places])
         near = np.concatenate([own[:0], *(by_place[s] for s in near_places)])
         if len(own) + len(near) <= LONG_SERIES * size.fewest_places:
-            blocks.append(Block(sites.patch(np.append(near, own)), len(own)))
+            blocks.append(Conditional(sites.patch(np.append(near, own)), len(own)))
             continue
         # Long series go in runs of time, each given its own past and its neighbours' present.
         own, step = own[np.argsort(sites.time[own], kind="stable")], size.rows // 4
@@ -146,5 +148,5 @@ def conditioning_blocks(sites: Sites, tiebreak: np.ndarray, size: Size = USUAL) 
             middle = sites.time[run].mean()
             given = closest(near, np.abs(sites.time[near] - middle), 2 * step)
             past = closest(past, middle - sites.time[past], 3 * step - len(given))
-            blocks.append(Block(sites.patch(np.concatenate([given, past, run])), len(run)))
+            blocks.append(Conditional(sites.patch(np.concatenate([given, past, run])), len(run)))
     return blocks

@@ -21,8 +21,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import helmert, solve_triangular
 
-from stvcm.correlation.covariance import Covariance, Kernel, Table
-from stvcm.correlation.neighbours import Block
+from stvcm.correlation.covariance import Covariance, Differentiable, Kernel
+from stvcm.correlation.neighbours import Conditional
 from stvcm.correlation.sites import Patch, Sites
 from stvcm.correlation.vecchia import Vecchia
 from stvcm.linalg.blas import cholesky
@@ -56,9 +56,9 @@ def _rotation(covariance: Covariance, times: np.ndarray) -> _Rotation:
 class _MapKernel(Kernel):
     """The covariance of one map, in which each part has a number for its table of moments."""
 
-    multiples: dict[str, Table]
+    multiples: dict[str, Differentiable]
 
-    def in_time(self, part: str, patch: Patch, derivatives: bool) -> Table:
+    def in_time(self, part: str, patch: Patch, derivatives: bool) -> Differentiable:
         return self.multiples[part]
 
 
@@ -80,7 +80,7 @@ def map_sites(sites: Sites) -> Sites:
 class PanelWhitening:
     """`blocks` are those of `map_sites`. Values are reshaped to (S, groups, T, k)."""
 
-    def __init__(self, covariance: Covariance, sites: Sites, blocks: Sequence[Block]) -> None:
+    def __init__(self, covariance: Covariance, sites: Sites, blocks: Sequence[Conditional]) -> None:
         S, G, T = len(sites.points), sites.groups, len(sites.times)
         self.cell = np.lexsort((sites.time, sites.group, sites.place)).reshape(S, G, T)
         self.in_groups, self.in_time = helmert(G, full=True), _rotation(covariance, sites.times)
@@ -102,7 +102,7 @@ class PanelWhitening:
                     present = first or part == "passing"
                     size = present * (1 + partners * covariance[f"{part}_shared"])
                     slopes = {"angle": size * dc, f"{part}_shared": present * partners * c}
-                    multiples[part] = Table(
+                    multiples[part] = Differentiable(
                         np.full((1, 1), size * c),
                         {name: np.full((1, 1), slope) for name, slope in slopes.items() if slope},
                     )

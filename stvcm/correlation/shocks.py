@@ -24,7 +24,7 @@ _EVIDENT = 3.84  # a likelihood ratio, below which places are taken to be alike
 def place_sds(kernel: Kernel, residuals: np.ndarray) -> tuple[np.ndarray | None, float]:
     """sd(s), and the degrees of freedom that it uses; None if places differ only by chance."""
     loglik = _log_likelihoods(kernel, residuals)  # (places, multipliers)
-    best, posterior, spread = loglik.sum(axis=0).max() + _EVIDENT / 2, None, 1.0
+    best, prior = loglik.sum(axis=0).max() + _EVIDENT / 2, None
     likelihood = np.exp(loglik - loglik.max(axis=1, keepdims=True))
     for dof in _PRIOR_DOFS:
         ratio = _MULTIPLIERS[:, None] / _MULTIPLIERS  # a row for each centre of the prior
@@ -33,12 +33,12 @@ def place_sds(kernel: Kernel, residuals: np.ndarray) -> tuple[np.ndarray | None,
         evidence = np.log(likelihood @ priors.T + 1e-300).sum(axis=0) + loglik.max(axis=1).sum()
         if evidence.max() > best:
             best, prior = evidence.max(), priors[evidence.argmax()]
-            posterior, spread = likelihood * prior, _variance_of_log(prior)
-    if posterior is None:
+    if prior is None:
         return None, 0.0
+    posterior = likelihood * prior
     posterior /= posterior.sum(axis=1, keepdims=True)
     variances = posterior @ _MULTIPLIERS
-    learned = np.clip(1 - _variance_of_log(posterior) / spread, 0, 1)
+    learned = np.clip(1 - _variance_of_log(posterior) / _variance_of_log(prior), 0, 1)
     return np.sqrt(variances / variances.mean()), float(learned.sum())
 
 

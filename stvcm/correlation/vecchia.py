@@ -24,7 +24,7 @@ import numpy as np
 from scipy.linalg import blas, solve_triangular
 
 from stvcm.correlation.covariance import Kernel
-from stvcm.correlation.neighbours import Block
+from stvcm.correlation.neighbours import Conditional
 from stvcm.linalg.blas import cholesky, product
 from stvcm.linalg.columns import row_product
 from stvcm.linalg.products import stacked_cross_product
@@ -44,7 +44,7 @@ def _new_rows(L: np.ndarray, new: int) -> np.ndarray:
 
 
 class Vecchia:
-    def __init__(self, kernel: Kernel, blocks: Sequence[Block]) -> None:
+    def __init__(self, kernel: Kernel, blocks: Sequence[Conditional]) -> None:
         self.kernel, self.blocks = kernel, blocks
         keep = sum(len(block.patch.rows) ** 2 for block in blocks) <= _MOST_KEPT
         self.U: list[np.ndarray] = []  # (B, M) for each block
@@ -81,7 +81,7 @@ class Vecchia:
         """The cross-products of the whitened X, whose rows are first scaled by `root`."""
         groups, width, group = rows.layout.groups, rows.layout.width, rows.group
 
-        def whitened(block: Block, U: np.ndarray) -> np.ndarray:
+        def whitened(block: Conditional, U: np.ndarray) -> np.ndarray:
             own = block.patch.rows
             X = rows.dense(own)
             if groups > 1:  # whitening mixes the groups, so each needs columns of its own
@@ -104,7 +104,7 @@ class Vecchia:
         return gradient
 
 
-def information(kernel: Kernel, blocks: Sequence[Block]) -> np.ndarray:
+def information(kernel: Kernel, blocks: Sequence[Conditional]) -> np.ndarray:
     """Q's expected Hessian. It only sets the length of steps, so a sample of blocks will do."""
     names = list(kernel.covariance.values)
     count = max(_SAMPLED_ROWS // len(blocks[-1].patch.rows), 4)

@@ -26,7 +26,7 @@ import numpy as np
 from stvcm.correlation import parts
 from stvcm.correlation.covariance import PARTS, Covariance, Kernel
 from stvcm.correlation.lowrank import SplitWhitening, low_rank_parts
-from stvcm.correlation.neighbours import LARGE, LONG_SERIES, USUAL, Block, conditioning_blocks
+from stvcm.correlation.neighbours import LARGE, LONG_SERIES, USUAL, Conditional, conditioning_blocks
 from stvcm.correlation.panel import PanelWhitening, map_sites, same_in_all_groups
 from stvcm.correlation.parts import FittedErrors
 from stvcm.correlation.shocks import place_sds
@@ -77,7 +77,7 @@ class CorrelatedProblem:
     frozen: Working | None = None  # a working model that is no longer renewed
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[Conditional]:
         usual = self.family.linear and len(self.sites) <= LONG_SERIES * len(self.sites.points)
         return conditioning_blocks(self.sites, self.sample.y, USUAL if usual else LARGE)
 
@@ -89,7 +89,7 @@ class CorrelatedProblem:
         return list(dict.fromkeys(names + ["noise"] * self.family.estimate_shape))
 
     @cached_property
-    def map_blocks(self) -> list[Block] | None:
+    def map_blocks(self) -> list[Conditional] | None:
         """The places' own blocks, if the panel's shortcut applies."""
         sites, root = self.sites, np.sqrt(self.sample.weights)
         suits = self.family.linear and sites.balanced and "noise" not in self.names
@@ -385,7 +385,7 @@ class _Point(_PilotPoint):
         return not self.problem.family.estimate_shape
 
     @cached_property
-    def R(self) -> np.ndarray:
+    def R(self) -> np.ndarray:  # type: ignore[override]
         return self.problem.moments(self.solution, self.working)
 
     def projected(self, h: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,10 +11,11 @@ import numpy as np
 
 from stvcm.correlation.ar1 import AR1
 from stvcm.engine.laplace import fit_laplace, working_products
+from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.profile import profile_search
-from stvcm.engine.search import fit_reml
+from stvcm.engine.search import fit_reml, starting_variances
 from stvcm.engine.serial import fit_serial
 from stvcm.engine.solution import Solution
 from stvcm.families import Family
@@ -72,7 +74,44 @@ class Problem:
             return linear(self.products, penalty, start=start, tolerance=tolerance)
 
         # A rough fit of the working model at the data gives starting values.
-        latest = near or fit_reml(self.products, penalty, tolerance=10.0)
+        attempt = partial(self._by_laplace, penalty, near, start, zero, tolerance, on_step)
+        first = near or fit_reml(self.products, penalty, tolerance=10.0)
+        if self.family.concave:
+            return attempt(first)
+        # The likelihood can have several modes, and the approximation fails where two meet. Then
+        # start again from a constant mean, with smooths that are stiffer each time.
+        found = None
+        for stiffness in (None, 1.0, 1e-2, 0.0):
+            if stiffness is not None:
+                first = self._from_constant(penalty, stiffness, zero)
+            with suppress(np.linalg.LinAlgError):
+                found = attempt(first) if stiffness is None else attempt(first, first.variances)
+                if found.converged:
+                    break
+        return found or attempt(first)
+
+    def _from_constant(
+        self, penalty: Penalty, stiffness: float, zero: np.ndarray | None
+    ) -> Solution:
+        assert self.sample is not None
+        flat = self.sample.total(partial(working_products, self.family, True))
+        variances = stiffness * starting_variances(penalty, build_system(flat.gram).diagonal)
+        variances = variances if zero is None else np.where(zero, 0, variances)
+        return fit_reml(flat, penalty, start=variances, held=np.ones(len(variances), dtype=bool))
+
+    def _by_laplace(
+        self,
+        penalty: Penalty,
+        near: Solution | None,
+        start: np.ndarray | None,
+        zero: np.ndarray | None,
+        tolerance: float,
+        on_step: Callable[[], object] | None,
+        latest: Solution,
+        restart: np.ndarray | None = None,
+    ) -> Solution:
+        """From the coefficients of `latest`, and the variances `restart` or else `start`."""
+        start = start if restart is None else restart
 
         def laplace(family: Family, start: np.ndarray | None, within: float) -> Solution:
             nonlocal latest

@@ -21,6 +21,7 @@ class Binomial(Family):
     }
     statsmodels_name = "Binomial"
     canonical_link = "Logit"
+    concave_links = ("Probit", "CLogLog", "LogLog")
     known_scale = discrete = True
     counts_trials = True
     mean_range = (0, 1)

@@ -40,6 +40,7 @@ class Family(ABC):
     spellings: ClassVar[Mapping[str, str]] = {}  # what family= accepts, with the link of each
     statsmodels_name: ClassVar[str]
     canonical_link: ClassVar[str | None] = None
+    concave_links: ClassVar[tuple[str, ...]] = ()  # besides the canonical one
     known_scale: ClassVar[bool] = False
     discrete: ClassVar[bool] = False  # the response times its weight is a count
     counts_trials: ClassVar[bool] = False  # the response is a share of `weights` trials
@@ -149,6 +150,11 @@ class Family(ABC):
         """Whether the observed information equals the expected one."""
         return self.link == self.canonical_link
 
+    @property
+    def concave(self) -> bool:
+        """Whether the log likelihood is concave in eta for any data, and so has one mode."""
+        return self.canonical or self.link in self.concave_links
+
     @cached_property
     def _model(self) -> Any:
         from statsmodels.genmod import families
@@ -208,11 +214,10 @@ class Family(ABC):
         if self.canonical:
             return expected
         mean, slope = self.mean(eta), self.slope(eta)
-        variance = self.variance(mean)
-        bend = (
-            self._model.link.inverse_deriv2(eta) - slope**2 * self.variance_slope(mean) / variance
-        )
-        return expected - weights * (self.inside(y) - mean) * bend / variance
+        relative = self.variance_slope(mean) / (variance := self.variance(mean))
+        with np.errstate(all="ignore"):  # a mean that has run away fails in the factorization
+            bend = self._model.link.inverse_deriv2(eta) - slope**2 * relative
+            return expected - weights * (self.inside(y) - mean) * bend / variance
 
     def weight_slopes(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The derivative of the observed weights, by central differences."""

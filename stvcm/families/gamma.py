@@ -17,6 +17,7 @@ class Gamma(Family):
     spellings: ClassVar[Mapping[str, str]] = {"gamma": "Log"}
     statsmodels_name = "Gamma"
     canonical_link = "InversePower"
+    concave_links = ("Log",)
 
     def check_response(self, y: np.ndarray, weights: np.ndarray, check: RowCheck) -> None:
         check.refuse(y, y <= 0, "zero or negative", "The gamma family needs positive values.")

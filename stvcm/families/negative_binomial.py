@@ -18,6 +18,7 @@ class NegativeBinomial(Family):
     name = "negative_binomial"
     spellings: ClassVar[Mapping[str, str]] = {"negative_binomial": "Log"}
     statsmodels_name = "NegativeBinomial"
+    concave_links = ("Log",)
     known_scale = discrete = True
     shape_name = "Theta"
     shape_search = (1e-3, 5.0, _LARGEST_THETA)

@@ -52,7 +52,7 @@ def warn_of_far_rows(
     model: FittedModel, frame: pd.DataFrame, points: dict[Domain, np.ndarray]
 ) -> None:
     """For rows to be predicted, each in its own level and group."""
-    design, found = model.design, []
+    design, found = model.design, list[str]()
     for name in dict.fromkeys(term.coefficient for term in design.terms):
         if (factor := design.covariates[name].factor) is not None:
             own = factor.codes(frame) == design.covariates[name].level

@@ -196,7 +196,8 @@ def _serial_remedy(model: FittedModel, panel: _Panel) -> str:
     """Only what this model and these rows would accept, in the table's own column names."""
     design, columns, time = model.design, panel.unit_columns, panel.time_column
     if not columns:
-        return f"If {time} is a time, add correlation=stvcm.{Correlation(time=time)!r}; if not, raise k."
+        keyword = f"correlation=stvcm.{Correlation(time=time)!r}"
+        return f"If {time} is a time, add {keyword}; if not, raise k."
     remedies = []
     if model.solution.family.linear and model.solution.rho is None and _suits_ar1(panel):
         remedies.append(f"ar1=({columns if len(columns) > 1 else columns[0]!r}, {time!r})")

@@ -64,7 +64,9 @@ def find_aliasing(effects: VarianceComponents, products: CrossProducts) -> Alias
     columns, levels = [fixed[list(found)]], [np.zeros(0, dtype=int)]
     left = left_by_fixed(products.gram, np.delete(fixed, list(found)))
     for effect in (effect for effect in effects.all if not effect.deviation):
-        own = effect.columns[effects.weights[list(effect.components)].any(axis=0)[effect.columns]]
+        own = effect.columns[
+            effects.weights[list(effect.components)][:, effect.columns].any(axis=0)
+        ]
         eliminated = own[0] >= layout.dense
         if (left[own - eliminated * (layout.dense - layout.width)] < _NOTHING_LEFT).all():
             (levels if eliminated else columns).append(own)
@@ -73,8 +75,8 @@ def find_aliasing(effects: VarianceComponents, products: CrossProducts) -> Alias
                 + (
                     "zero. Remove its factor from the fixed terms, or remove this term."
                     if effect.kind == "random"
-                    else "zero and it has no bend. It has too few distinct rows, or repeats another "
-                    "term: merge its level with another, or remove it."
+                    else "zero and it has no bend. It has too few distinct rows, or repeats "
+                    "another term: merge its level with another, or remove it."
                 )
             )
     notes, cautions = list(dict.fromkeys(notes)), list(dict.fromkeys(cautions))
@@ -118,7 +120,7 @@ def runaway_names(effects: VarianceComponents, moving: np.ndarray) -> list[str]:
 def picks_out_levels(design: Design, moving: np.ndarray) -> bool:
     """Whether factors' columns are among those that run away."""
     labelled = {c.expression.name for c in design.parametric.codings.values() if c.levels}
-    own = np.flatnonzero(moving.any(axis=0)[: len(design.means)])
+    own = np.flatnonzero(moving[:, : len(design.means)].any(axis=0))
     return any(labelled.intersection(design.parametric.factors[j]) for j in own)
 
 

@@ -15,7 +15,7 @@ from stvcm.model.dependence import caution
 from stvcm.model.errors import describe_errors, error_notes
 from stvcm.model.fitted import FittedModel
 from stvcm.model.tables import group_table, with_intervals
-from stvcm.report.formatting import format_fact
+from stvcm.report.formatting import format_label
 from stvcm.report.summary import Facts, Notes, Summary, Table
 
 
@@ -135,7 +135,8 @@ def _period(marginal: MarginalSmooth) -> str:
     if marginal.margin.period is None:
         return ""
     start, end = (
-        format_fact("", value) for value in marginal.domain.axes[0].decode(marginal.margin.period)
+        f"{value:.6g}" if isinstance(value, float) else format_label(value)
+        for value in marginal.domain.axes[0].decode(marginal.margin.period)
     )
     return f", period from {start} to {end}"
 

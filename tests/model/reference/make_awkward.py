@@ -17,7 +17,6 @@ answer <- function(name, formula, family = gaussian()) {
 }
 curve <- v ~ s(x, bs = "cr")
 answers <- list(
-  skewed = answer("skewed", curve),
   ordered = answer("ordered", v ~ g + s(x, bs = "cr") + s(x, bs = "cr", by = g)),
   `random levels` = answer("random levels", v ~ s(x, bs = "cr", by = g, k = 5) + s(g, bs = "re")),
   tweedie = answer("tweedie", curve, Tweedie(1.5, "log")),
