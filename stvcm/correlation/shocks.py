@@ -21,10 +21,15 @@ _PRIOR_DOFS = (4, 8, 16, 32)  # the fewer, the more the places differ
 _EVIDENT = 3.84  # a likelihood ratio, below which places are taken to be alike
 
 
-def place_sds(kernel: Kernel, residuals: np.ndarray) -> tuple[np.ndarray | None, float]:
-    """sd(s), and the degrees of freedom that it uses; None if places differ only by chance."""
+def place_sds(
+    kernel: Kernel, residuals: np.ndarray, if_evident: bool
+) -> tuple[np.ndarray | None, float]:
+    """sd(s), and the degrees of freedom that it uses.
+
+    With `if_evident`, it is None if the places may differ only by chance.
+    """
     loglik = _log_likelihoods(kernel, residuals)  # (places, multipliers)
-    best, prior = loglik.sum(axis=0).max() + _EVIDENT / 2, None
+    best, prior = loglik.sum(axis=0).max() + _EVIDENT / 2 if if_evident else -np.inf, None
     likelihood = np.exp(loglik - loglik.max(axis=1, keepdims=True))
     for dof in _PRIOR_DOFS:
         ratio = _MULTIPLIERS[:, None] / _MULTIPLIERS  # a row for each centre of the prior

@@ -74,6 +74,7 @@ class CorrelatedProblem:
     sites: Sites
     restricted: bool = True
     without: tuple[str, ...] = ()  # parameters that a term of the formula replaces
+    varying: np.ndarray | None = None  # which coefficients belong to smooths of a covariate
     frozen: Working | None = None  # a working model that is no longer renewed
 
     @cached_property
@@ -206,7 +207,7 @@ class CorrelatedProblem:
         point = evaluate(errors.covariance, None)
         if near is None and "passing_own" in self.names and len(self.sites) == self.sites.cells:
             point = search(point, _ROUGH)[0]
-            sd, dof = place_sds(point.kernel, point.R[:, 0])
+            sd, dof = self._place_sds(point)
             if sd is not None:
                 point, errors = (
                     evaluate(replace(point.covariance, sd=sd), point),
@@ -218,6 +219,17 @@ class CorrelatedProblem:
             point, settled = min((point, settled), other, key=lambda x: x[0].likelihood_criterion())
         point.fit(penalty, point.solution.variances, zero, tolerance)
         return point.finished(errors, steps, settled)
+
+    def _place_sds(self, point: _Point) -> tuple[np.ndarray | None, float]:
+        """Counts say little about sd(s), and a varying coefficient can hide that little by fitting
+        a few unusual places. So its bends go back into the residuals, and no test is asked for."""
+        if self.family.linear or self.varying is None:
+            return place_sds(point.kernel, point.R[:, 0], if_evident=True)
+        solution = point.solution
+        bends = self.sample.multiply(solution.coefficients * self.varying * ~solution.penalty.fixed)
+        return place_sds(
+            point.kernel, point.R[:, 0] + bends / np.sqrt(solution.scale), if_evident=False
+        )
 
     def _start(self, penalty: Penalty) -> tuple[FittedErrors, Working]:
         """Fit the error model to a rough fit's residuals, which needs no whitened X."""

@@ -165,4 +165,10 @@ def pose(
 
     # A random intercept for the places is their own lasting part already.
     taken = design.group is None and any(t.slope is None and is_by_place(t) for t in design.random)
-    return CorrelatedProblem(sample, family, products, sites, without=("lasting_own",) * taken)
+    varying = np.zeros(design.layout.width, dtype=bool)
+    for term in design.terms:
+        varying[term.span] = term.coefficient != "Intercept"
+    varying = np.tile(varying, design.layout.copies)
+    return CorrelatedProblem(
+        sample, family, products, sites, without=("lasting_own",) * taken, varying=varying
+    )
