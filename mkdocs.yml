@@ -5,6 +5,7 @@ nav:
   - Varying coefficients:
       - fitting.md
       - formulas.md
+      - correlation.md
       - inference.md
       - mgcv.md
       - methods.md

@@ -67,8 +67,8 @@ plt.show()
 # ### Coefficients that vary over time and space
 #
 # Each coefficient is a curve over time, plus a surface, plus their interaction. The covariates
-# are standardised. Branches stay put from year to year, so a community's errors persist; without
-# `ar1=`, 13 years would pass for 13 independent pieces of evidence.
+# are standardised. Branches stay put from year to year, so a community's errors persist, and
+# neighbours share branches. Without `correlation=`, every row would pass for separate evidence.
 
 # %%
 covariates = ["income", "black", "hispanic"]
@@ -77,7 +77,7 @@ formula = (
     " + (income + black + hispanic) * (s(t, k=6) + s(x, y, k=20) + ti(t, x, y))"
 )
 table = access.table
-fit = stvcm.fit(formula, table, ar1=("community", "t"))
+fit = stvcm.fit(formula, table, correlation="auto")
 print(f"Correlation between successive years: {fit.rho:.2f}")
 
 # %% [markdown]
@@ -135,7 +135,7 @@ plt.show()
 
 # %%
 by_bank = stvcm.accessibility(communities, sites, provider="provider", **settings)
-banks = stvcm.fit(formula + " | provider", by_bank.table, ar1=(("community", "provider"), "t"))
+banks = stvcm.fit(formula + " | provider", by_bank.table, correlation="auto")
 differ = pd.Series({name: banks.group_test(name).pvalue for name in covariates}, name="pvalue")
 print(differ.round(4))
 

@@ -21,6 +21,9 @@ age, y, X, Z = houses["age"], model.y, model.X, model.Z["s(age)"]
 print(model)
 
 # %% [markdown]
+# To keep the algebra plain, this part takes the errors to be independent, and so tests nothing.
+# Those of nearby houses are not, and the later parts allow for it.
+#
 # ## Two kinds of column
 #
 # A spline on 10 knots is a sum of 10 functions, $f = Xb + Zu$. The two in $X$ make a straight

@@ -3,8 +3,8 @@
 #
 # A regression gives each covariate one number. But is floor space worth the same in every
 # neighbourhood? Is an old house marked down as much in the suburbs as in the city? We ask this of
-# 25,357 sales in Lucas County, Ohio, which contains Toledo, by letting the coefficients be
-# functions of time $t$ and place $s$:
+# a sample of 5,000 sales in Lucas County, Ohio, which contains Toledo, by letting the coefficients
+# be functions of time $t$ and place $s$:
 #
 # $$\log \text{price} = \gamma_0(t, s) + \gamma_1(t, s)\,\text{size}
 #   + \gamma_2(t, s)\,\text{age} + \text{error}.$$
@@ -19,7 +19,7 @@ import pandas as pd
 
 import stvcm
 
-sales = stvcm.datasets.load_lucas_houses()
+sales = stvcm.datasets.load_lucas_houses().sample(5000, random_state=0)
 sales["size"] = np.log(sales["living_area"] / 1300)
 sales["age"] = (sales["sale_date"].dt.year - sales["year_built"] - 45) / 10  # in decades
 sales[["x", "y"]] /= 1000  # in km
@@ -28,20 +28,24 @@ sales[["x", "y"]] /= 1000  # in km
 # ## Three models
 #
 # A smooth alone makes the intercept vary. A covariate times a smooth makes its coefficient vary.
+# Houses on one street share much that no column records, so in all three models the errors of
+# nearby sales are correlated. Parts 5 and 7 explain why that matters.
 
 # %%
 formulas = {
     "nothing varies": "log(price) ~ size + age",
-    "the intercept varies": "log(price) ~ size + age + s(sale_date) + s(x, y, k=60)",
-    "everything varies": "log(price) ~ (size + age) * (s(sale_date) + s(x, y, k=60))",
+    "the intercept varies": "log(price) ~ size + age + s(sale_date) + s(x, y, k=40)",
+    "everything varies": "log(price) ~ (size + age) * (s(sale_date) + s(x, y, k=40))",
 }
-fits = {name: stvcm.fit(formula, sales) for name, formula in formulas.items()}
+nearby = stvcm.Correlation(space=("x", "y"))
+fits = {name: stvcm.fit(formula, sales, correlation=nearby) for name, formula in formulas.items()}
 print(stvcm.compare(fits)[["edf", "delta_aic"]].round(1))
 print(pd.DataFrame({name: fit.params for name, fit in fits.items()}).round(3))
 
 # %% [markdown]
-# Each step lowers the AIC by thousands. Note the coefficient of age: the plain regression more than
-# doubles it, because old houses stand in cheap districts and age takes the blame.
+# Each step lowers the AIC by hundreds, while the average coefficients hardly move. Least squares
+# would more than double that of age, because old houses stand in cheap districts and age takes the
+# blame. Here the errors and the intercept's map take up the districts.
 #
 # ## Why it is still a mixed model
 #
@@ -69,11 +73,11 @@ fit.plot()
 plt.show()
 
 # %% [markdown]
-# Prices rose by over a third in six years. On average, 1% more floor space adds 0.84% to the
+# Prices rose by about a third in six years. On average, 1% more floor space adds 0.67% to the
 # price, and a decade of age takes off 6%. But the map of `age` shows that this average describes
 # few places: the discount is steep in central Toledo, and in much of the country around it cannot
-# be told from zero (hatched). All three curves also swerve around the start of 1997. Such a joint
-# swerve is a reason to ask how sales were recorded then, before telling a story about the market.
+# be told from zero (hatched). The curve of `size` also dips around the start of 1997, which is a
+# reason to ask how sales were recorded then, before telling a story about the market.
 #
 # `coefficient` gives the numbers at any place and time.
 
@@ -94,18 +98,21 @@ check.plot()
 plt.show()
 
 # %% [markdown]
-# They do. Two of the surfaces use 54 of their 59 columns, and prices change from street to street,
-# which 60 knots cannot follow. So read the maps as broad averages. The residuals also have a long
+# There is little sign of one, though the map of `age` may want more knots. The variogram is flat,
+# so the error model has taken up what changes from street to street. The residuals have a long
 # lower tail: some houses sell for far less than any model would expect.
 #
 # ## Does the map itself change?
 #
 # A curve plus a surface says that all places move in parallel. `ti` adds what is left: a trend of
-# each place's own.
+# each place's own. A district can also have a passing boom by chance, so the errors now get
+# a time as well.
 
 # %%
 moving = stvcm.fit(
-    "log(price) ~ size + age + s(sale_date, k=5) + s(x, y, k=40) + ti(sale_date, x, y)", sales
+    "log(price) ~ size + age + s(sale_date, k=5) + s(x, y, k=30) + ti(sale_date, x, y)",
+    sales,
+    correlation="auto",
 )
 print(moving.interaction_tests()[["statistic", "pvalue"]].round(4))
 dates = pd.to_datetime(["1993-07-01", "1998-07-01"])
@@ -114,11 +121,10 @@ for name, place in places.iterrows():
     print(f"{name}: prices changed by {np.exp(after - before) - 1:+.0%} from 1993 to 1998")
 
 # %% [markdown]
-# It does. For a house of given size and age, prices rose about twice as fast in the suburb as in
-# the centre. Part 3 explains the test. Like all tests here it takes the errors to be independent,
-# which the check above has put in doubt, so its p-value is too small.
+# It does. For a house of given size and age, prices rose faster in the suburb than in the centre.
+# Part 3 explains the test.
 #
 # ## Exercises
 #
-# 1. Raise `k` to 150. Which features of the maps survive?
+# 1. Leave `correlation=` out. What happens to the maps, their edf and the variogram?
 # 2. Use `log(living_area)` uncentred. What happens to the intercept's map, and to the concurvity?

@@ -3,6 +3,7 @@
 #
 # A fitted curve always has some bumps. This part is about which of them to believe. We return to
 # the Baltimore houses, and then simulate, since only known truths can show that a method works.
+# Nearby houses have similar errors, which `correlation=` allows for; part 5 explains it.
 
 # %%
 import matplotlib.pyplot as plt
@@ -13,7 +14,7 @@ from scipy.stats import chi2
 import stvcm
 
 houses = stvcm.datasets.load_baltimore()
-fit = stvcm.fit("log(price) ~ s(age)", houses)
+fit = stvcm.fit("log(price) ~ s(age)", houses, correlation=stvcm.Correlation(space=("x", "y")))
 
 # %% [markdown]
 # ## Pointwise intervals and simultaneous bands
@@ -74,8 +75,9 @@ shape.plot()
 plt.show()
 
 # %% [markdown]
-# Read "linear" as "not constant, and a line cannot be ruled out by this band". The rule seldom
-# overstates a shape, but it often understates one. A test aimed at nonlinearity has more power.
+# Read "constant" as "a constant cannot be ruled out by this band", which is wide here because the
+# city's overall level is uncertain. The rule seldom overstates a shape, but it often understates
+# one. A test aimed at nonlinearity has more power.
 #
 # ## The restricted likelihood ratio test
 #
@@ -105,9 +107,13 @@ print(test)
 #
 # $$\max_{v \ge 0}\; -(n - p) \log\Big(1 - \frac{\sum_j w_j^2\, v\mu_j / (1 + v\mu_j)}
 #   {\sum_{i=1}^{n-p} w_i^2}\Big) - \sum_j \log(1 + v\mu_j).$$
+#
+# That is exact for independent errors, so we check it on such a fit. With correlated errors the
+# same formula is applied to whitened rows, and is an approximation.
 
 # %%
-model = fit.mixed_model()
+plain = stvcm.fit("log(price) ~ s(age)", houses)
+model = plain.mixed_model()
 X, Z = model.X, model.Z["s(age)"]
 project = np.eye(len(X)) - X @ np.linalg.pinv(X)
 directions, roots, _ = np.linalg.svd(project @ Z, full_matrices=False)
@@ -123,7 +129,7 @@ def statistic(shares):
 
 residuals = project @ model.y
 by_hand = statistic((residuals @ directions) ** 2 / (residuals @ residuals))
-print(f"By the formula {by_hand:.2f}, and from two REML fits {test.statistic:.2f}")
+print(f"By the formula {by_hand:.2f}, and from two REML fits {plain.rlrt('s(age)').statistic:.2f}")
 
 # %% [markdown]
 # Under the null the $w_i$ are independent and normal, and their scale cancels. So the null

@@ -20,15 +20,15 @@ print(sizes.sort_values("flights", ascending=False).T.to_string())
 # $$\text{delay}_g(t, s) = \gamma(t, s) + \eta_g(t, s), \qquad \sum_g \eta_g = 0.$$
 #
 # So "global" means the average carrier, not the average flight. A mean of many flights is more
-# precise than a mean of few, hence the weights. Each route is seen month after month, so it gets a
-# random intercept and AR(1) errors, which part 5 explains.
+# precise than a mean of few, hence the weights. Each route is seen month after month, and a
+# storm delays every carrier in a region, so the errors are correlated; part 5 explains how.
 
 # %%
 fit = stvcm.fit(
-    "arr_delay ~ s(month, k=12) + s(lon, lat, k=15) + (1 | carrier:dest) | carrier",
+    "arr_delay ~ s(month, k=12) + s(lon, lat, k=15) | carrier",
     flights,
     weights="flights",
-    ar1=("dest", "month"),
+    correlation="auto",
     lonlat=True,
 )
 print(fit.summary())
@@ -36,9 +36,10 @@ fit.plot()
 plt.show()
 
 # %% [markdown]
-# The average carrier arrives 8 minutes late. The season matters far more than the destination:
-# delays reach about 20 minutes in June and July, peak again in December and vanish in the autumn,
-# while the whole map spans about 5 minutes. With `k=12` there is a knot for each month.
+# The average carrier arrives 7 minutes late. The season matters far more than the destination:
+# delays reach about 17 minutes in June and July, peak again in December and vanish in the autumn.
+# With `k=12` there is a knot for each month. The SDs of the errors are for a single flight, and two
+# carriers' passing errors have a correlation of 0.2: they do share some shocks.
 #
 # Six carriers serve three airports or fewer, too few to fix a surface of their own. So, as the
 # note says, levels and slopes are shrunk toward the global ones. SkyWest (OO) has a single row,
@@ -74,9 +75,9 @@ wide = table.assign(clear=clear).pivot(index="carrier", columns="month", values=
 print(wide.to_string(na_rep=".", float_format="{:.0f}".format))
 
 # %% [markdown]
-# ExpressJet is 15 to 19 minutes later than the average carrier from January to March, but no worse
-# in summer, when all are late. American escapes much of the summer peak. Delta is clearly earlier
-# than average in most months, by 6 to 10 minutes. Envoy cannot be told from the average.
+# ExpressJet is 12 to 15 minutes later than the average carrier from January to March, but not
+# clearly worse in summer, when all are late. American escapes much of the summer peak. Delta is
+# clearly earlier only in December, and the other three cannot be told from the average.
 #
 # The joint band comes from simulating all the curves together. Serban (2011) splits the 5% among
 # the groups instead, by Bonferroni's rule. That is a little wider; not by much here, as these
@@ -101,7 +102,7 @@ gap.plot()
 plt.show()
 
 # %% [markdown]
-# ExpressJet trails Delta by half an hour in January, and by only a few minutes in September.
+# ExpressJet trails Delta by over 20 minutes in January. In September no gap is clear.
 #
 # A carrier's curve is an average over all 92 airports, including those it does not serve, so for a
 # regional carrier it leans on the model. Its map stays blank there.

@@ -7,7 +7,6 @@
 
 # %%
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 
 import stvcm
@@ -32,52 +31,40 @@ print(smooth.summary())
 # the rural county next to it. What it misses is there every year, so it shows up both as extra
 # variance and as autocorrelation.
 #
-# A Markov random field gives each county its own effect, and shrinks that toward the neighbours'.
-# The negative binomial family allows for any extra variance that remains.
+# `correlation=` gives the log risk an error of its own. One part of it lasts in a county, another
+# passes with the years, and each is partly shared with nearby counties. Here nearness comes from
+# which counties touch; coordinates would serve as well. The negative binomial family allows for any
+# extra variance that remains.
 
 # %%
-areas = {"adjacency": stvcm.datasets.load_carolinas_adjacency()}
-formula = f"{start} + s(fips, bs='mrf')"
-fits = {
-    "smooth surface": smooth,
-    "random field": stvcm.fit(formula, data, family="poisson", **areas),
-    "and negative binomial": stvcm.fit(formula, data, family="negative_binomial", **areas),
-}
-comparison = stvcm.compare(fits)[["edf", "delta_aic"]]
-comparison["autocorrelation"] = [fit.check().autocorrelation for fit in fits.values()]
-print(comparison.round(2))
-
-# %% [markdown]
-# The field does nearly all the work, and removes the autocorrelation. Raw residuals of small counts
-# never look normal, so the plots use quantile residuals, which do if the model is right.
-
-# %%
-fit = fits["and negative binomial"]
+errors = stvcm.Correlation(space="fips", time="year")
+edges = stvcm.datasets.load_carolinas_adjacency()
+fit = stvcm.fit(start, data, family="negative_binomial", correlation=errors, adjacency=edges)
+print(fit.summary())
 fit.check().plot()
-fit.plot()  # with polygons=, a GeoDataFrame of the counties, the right panel is a map
 plt.show()
 
 # %% [markdown]
-# Coefficients are on the log scale. The exponential of a band is a band for the relative risk.
+# The warnings have gone, and the whitened residuals show no correlation over distance or time.
+#
+# A prediction adds the error that a county's own counts and its neighbours' suggest. That makes it
+# a smoothed rate, far steadier than a small county's count over its expected count. With `expected`
+# set to 1, it is the relative risk.
 
 # %%
-limits = ["estimate", "lower", "upper"]
-years = fit.band("Intercept", over="year", at={"year": [1980, 1985, 1991, 1996]}).table
-print(np.exp(years.astype({"year": int}).set_index("year")[limits]).round(2))
-
-counties = fit.significant("Intercept").merge(data.drop_duplicates("fips"), on="fips")
-print(counties["sign"].value_counts().rename({1: "above", 0: "unclear", -1: "below"}).to_string())
-print(np.exp(counties.set_index(["county", "state"]).nlargest(3, "estimate")[limits]).round(2))
+last = data[data["year"] == 1996].set_index(["county", "state"])
+risks = fit.get_prediction(last.assign(expected=1)).assign(raw=last["murders"] / last["expected"])
+print(risks.nlargest(3, "mean").round(2), risks.nlargest(3, "raw").round(2), sep="\n")
 
 # %% [markdown]
-# The typical county's risk fell by a fifth to 1985, was back by 1991, and fell again. Thirteen
-# counties are clearly above the overall rate and 22 below it, and that holds for all 140 at once.
+# The highest raw rates are those of small counties, and the model draws them well back.
 #
 # ## Repeated measures
 #
-# Now income, and how it relates to the share of people in their twenties. There are three accounts
-# of a county's errors: independent; a lasting level of its own, `(1 | fips)`; or a level that
-# drifts, with correlation $\rho^k$ between years $k$ apart, which is `ar1=`.
+# Now income, and how it relates to the share of people in their twenties. There are four accounts
+# of a county's errors: independent; a lasting level of its own, `(1 | fips)`; a level that drifts,
+# with correlation $\rho^k$ between years $k$ apart, which is `ar1=`; and both of those, each partly
+# shared with the neighbours, which is `correlation=`.
 
 # %%
 data["young"] = data["pct_age20_29"] - data["pct_age20_29"].mean()
@@ -86,6 +73,7 @@ fits = {
     "independent": stvcm.fit(formula, data),
     "random intercept": stvcm.fit(formula + " + (1 | fips)", data),
     "AR(1)": stvcm.fit(formula, data, ar1=("fips", "year")),
+    "space and time": stvcm.fit(formula, data, correlation="auto"),
 }
 rows = {
     name: {
@@ -93,24 +81,25 @@ rows = {
         "se": fit.bse["young"],
         "edf of the map": fit.smooth_table().loc["s(x_km,y_km)", "edf"],
         "autocorrelation left": fit.check().autocorrelation,
+        "AIC": fit.aic,
     }
     for name, fit in fits.items()
 }
-print(pd.DataFrame(rows).T.round(4))
-print(f"rho = {fits['AR(1)'].rho:.3f}")
+print(pd.DataFrame(rows).T.round(4).to_string())
 
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), sharey=True, layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(14, 3.4), sharey=True, layout="constrained")
 for ax, (name, fit) in zip(axes, fits.items(), strict=True):
     fit.plot("young", ax=ax)
     ax.set_title(name)
 plt.show()
 
 # %% [markdown]
-# The same data give a clearly positive effect, a clearly negative one, and none that is clear. The
-# first fit takes 2,380 rows for as many independent facts. The second looks mainly at changes
-# within counties, but treats each slow drift as 17 separate surprises. Only the third leaves little
-# autocorrelation, so only its standard error, three times the first, deserves much trust. The
-# first fit also spends its map on what are really single counties' lasting errors.
+# The same data give a clearly positive effect, a clearly negative one, and twice none that is
+# clear. The first fit takes 2,380 rows for as many independent facts. The second looks mainly at
+# changes within counties, but treats each slow drift as 17 separate surprises. The third leaves
+# little autocorrelation, yet still warns, since neighbours share their good and bad years. Only the
+# last deserves trust, and its AIC is lower by over a thousand. Part 7 shows what the third gets
+# wrong.
 #
 # So the model of the errors can change the estimate, and not only its band. Whenever places are
 # measured repeatedly, read the warning at the foot of the summary.
@@ -118,4 +107,4 @@ plt.show()
 # ## Exercises
 #
 # 1. Let the effect of `log(density)` on murders vary over the years. What is its shape?
-# 2. Use `(1 | fips)` and `ar1=` together. Can 17 years tell a lasting level from a slow drift?
+# 2. Fit the murders with the coordinates in place of `adjacency=`. Do the risks change?

@@ -21,35 +21,35 @@ print(fit.summary())
 
 # %% [markdown]
 # Heed the warning at the end. A county that is richer than expected one year is so the next, and
-# 17 years are far from 17 independent observations. `ar1=` names the columns that make a series.
+# so are its neighbours. These 2,380 rows are far from 2,380 independent observations.
+# `correlation=` allows for that, and "auto" reads the places and times off the formula.
 
 # %%
 before = fit.smooth_table()["edf"]
-fit = stvcm.fit(formula, data, ar1=("fips", "year"))
-print(f"\nRefitted with ar1=('fips', 'year'), as the warning advises: correlation {fit.rho:.2f}")
+fit = stvcm.fit(formula, data, correlation="auto")
+print("\nRefitted with correlated errors, as the warning advises:")
 print(fit.smooth_table().assign(edf_before=before)[["edf_before", "edf"]].round(1))
+print(fit.correlation.round(3).to_string())
 
 # %% [markdown]
-# That matters: the surface of `pct_black` had 31 effective degrees of freedom (edf), and is now a
-# plane. Next come the coefficient itself, with a 95% band that holds for all years at once, and
-# the counties where it differs from zero.
+# That matters. The surface of `pct_black` had 31 effective degrees of freedom (edf) and is now a
+# plane, and its interaction has gone: the first fit had drawn maps of its own errors. Next come the
+# coefficient itself, with a 95% band that holds for all years at once, and the tests.
 
 # %%
-band = fit.band("pct_black", over="year").table.iloc[[0, -1]].astype({"year": int})
+band = fit.band("pct_black", over="year", at={"year": [1980, 1988, 1996]}).table
 print("\nThe coefficient of pct_black, averaged over the counties:")
-print(band.set_index("year")[["estimate", "lower", "upper"]].round(4))
+print(band.astype({"year": int}).set_index("year")[["estimate", "lower", "upper"]].round(4))
 
-signs = fit.significant("pct_black", at={"year": 1996})["sign"]
-print(f"\nIn 1996 it is clearly negative in {(signs < 0).sum()} of {len(signs)} counties,", end=" ")
-print(f"and clearly positive in {(signs > 0).sum()}.")
-
+print("\nDoes it bend over the years?", fit.rlrt("s(year):pct_black"), sep="\n")
 print("\nDoes a coefficient's map change over the years?")
 print(fit.interaction_tests()[["statistic", "pvalue"]].round(4))
 
 # %% [markdown]
-# Where the Black share is one percentage point higher, income per head is about 0.6% lower, and
-# the map of that gap shifts over the years. This is an association between counties: it says
-# nothing of individuals, or of causes.
+# Where the Black share is one percentage point higher, income per head is about 0.4% lower. The
+# gap widened a little in the 1980s and then narrowed, and nothing shows that its map changed. This
+# is an association between counties: it says nothing of individuals, or of causes.
+# `fit.placebo_test("pct_black")` checks it against random covariates, in a minute or two.
 #
 # Each curve below is an average over the counties, and each map an average over the years.
 
@@ -61,4 +61,4 @@ if plt.get_backend().lower() != "agg":  # matplotlib's choice where there is no 
     plt.show()
 
 # %% [markdown]
-# The six `course_` vignettes explain each of these steps.
+# The `course_` vignettes explain each of these steps.
