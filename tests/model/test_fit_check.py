@@ -1,6 +1,5 @@
 """`Fit.check`: the test of k, concurvity, correlation, and the residuals."""
 
-import ast
 import re
 
 import matplotlib.pyplot as plt
@@ -84,48 +83,50 @@ def warning(fit):
     return " ".join(str(fit.summary()).partition("Warnings")[2].split())
 
 
+def advised(fit):
+    """The keywords that the summary's warning says to add."""
+    return eval(
+        f"dict({re.search(r'(correlation=|ar1=)[^)]*[)](, time=[^)]*[)])?', warning(fit))[0]})"
+    )
+
+
 @pytest.mark.parametrize(
-    ("terms", "unit"),
+    ("terms", "keyword"),
     [
-        ("s(x, y, k=6)", ("x", "y")),
-        ("s(x, y, k=6) + (1 | place)", "place"),
-        ("(1 | place) + (1 | half)", "place"),
-        ("s(x, y, k=6) | half", ("x", "y")),
+        ("s(x, y, k=6)", {"correlation": stvcm.Correlation(("x", "y"), "t")}),
+        ("s(x, y, k=6) + (1 | place)", {"correlation": stvcm.Correlation(("x", "y"), "t")}),
+        ("(1 | place) + (1 | half)", {"ar1": ("place", "t")}),
+        ("s(x, y, k=6) | half", {"correlation": stvcm.Correlation(("x", "y"), "t")}),
     ],
 )
-def test_the_remedies_for_autocorrelation_run_as_printed(terms, unit):
+def test_the_remedies_for_autocorrelation_run_as_printed(terms, keyword):
     data = panel(0.7).assign(half=lambda d: d["place"] % 2)
     fit = stvcm.fit(f"v ~ s(t, k=5) + {terms}", data)
     ordered = data.assign(r=fit.resid).sort_values("t")
     expected = ordered["r"].corr(ordered.groupby("place")["r"].shift())
     assert fit.check().autocorrelation == pytest.approx(expected)
 
-    ar1 = ast.literal_eval(re.search(r"ar1=(\(.*?'t'\))", warning(fit))[1])
-    assert ar1 == (unit, "t")
-    cured = stvcm.fit(fit.formula, data, ar1=ar1)
+    assert advised(fit) == keyword and "(1 |" not in warning(fit)
+    cured = stvcm.fit(fit.formula, data, **keyword)
     assert abs(cured.check().autocorrelation) < 0.1
     assert not warning(cured)
 
-    intercept = re.search(r"\(1 \| .*?\)", warning(fit))
-    assert (intercept is None) == ("(1 | place)" in terms)
-    if intercept:
-        assert len(stvcm.fit(f"v ~ {intercept[0]} + {terms}", data).random_effects()) == 60
-
 
 def test_ar1_is_not_advised_where_it_would_be_refused():
-    data, formula = panel(0.9), "v ~ s(t, k=5) + s(x, y, k=6)"
+    data, formula = panel(0.9), "v ~ s(t, k=5) + (0 + t | place)"
     counts = data.assign(v=np.rint(np.exp(data["v"] / 2)))
     for fit in (
         stvcm.fit(formula, pd.concat([data, data])),
         stvcm.fit(formula, counts, family="poisson"),
     ):
-        assert "(1 | x:y)" in warning(fit)
+        assert "(1 | place)" in warning(fit)
         assert "ar1" not in warning(fit)
 
 
-def test_a_single_series_is_told_to_add_a_unit():
-    fit = stvcm.fit("v ~ s(t, k=4)", panel(0.8, places=1, times=200))
-    assert "Add a column that is the same in every row" in warning(fit)
+def test_a_single_series_is_told_to_name_its_time():
+    data = panel(0.8, places=1, times=200)
+    keyword = advised(stvcm.fit("v ~ s(t, k=4)", data))
+    assert stvcm.fit("v ~ s(t, k=4)", data, **keyword).rho == pytest.approx(0.8, abs=0.15)
 
 
 @pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial", "gamma"])
