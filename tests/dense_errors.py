@@ -51,7 +51,9 @@ def place_sds(fit):
     """sd(s) for each row of the table."""
     model = fit._model
     sd = model.solution.errors.covariance.sd
-    return 1.0 if sd is None else model.rows().in_table_order(sd[model.sites.place])
+    return (
+        1.0 if sd is None else model.rows().in_table_order(sd[model.correlated().route.sites.place])
+    )
 
 
 def marginal(model, errors, variances=None):

@@ -27,9 +27,15 @@ class Coordinates:
 
     @classmethod
     def learn(
-        cls, parsed: ParsedFormula, frame: pd.DataFrame, coords: Sequence[str] | None
+        cls,
+        parsed: ParsedFormula,
+        frame: pd.DataFrame,
+        coords: Sequence[str] | None,
+        also: Sequence[str] = (),
     ) -> Coordinates:
+        """`also` names the coordinates that the model uses outside its smooths."""
         smoothed = {variable for smooth in parsed.smooths for variable in smooth.variables}
+        smoothed |= set(map(quote, also))
         if coords is not None:
             columns = tuple(coordinate_columns(frame, coords)[0].columns)
             if smoothed & {"x", "y"}:

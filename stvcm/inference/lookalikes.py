@@ -43,11 +43,9 @@ class Lookalikes:
         points, place = distinct_rows(sites.points[keys[:, 0].astype(int)])
         own = Sites(points, place, keys[:, 1], keys[:, 2].astype(int))
         rows = Rows.of_mean(ndtri(rankdata(by_cell) / (len(keys) + 1)))
-        problem = CorrelatedProblem(rows, Family.read("gaussian"), linear_products(rows), own)
-        errors = problem.solve(Penalty.of(np.zeros((0, 1))), tolerance=0.01).errors
-        assert errors is not None
-        kernel = problem.kernel(errors.covariance, problem.working(None))
-        return cls(problem.whitening(kernel), by_cell, cell)
+        problem = CorrelatedProblem.of(rows, Family.read("gaussian"), linear_products(rows), own)
+        solution = problem.solve(Penalty.of(np.zeros((0, 1))), tolerance=0.01)
+        return cls(problem.route.by_blocks(problem.kernel_at(solution)), by_cell, cell)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         ranks = np.argsort(np.argsort(self.whitening.draw(rng)))

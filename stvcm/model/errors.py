@@ -8,7 +8,6 @@ import pandas as pd
 from stvcm.correlation.covariance import PARTS, VARIANCES
 from stvcm.correlation.parts import bounds
 from stvcm.design.domains import Domain
-from stvcm.engine.correlated import CorrelatedProblem
 from stvcm.model.fitted import FittedModel
 
 _NAMES = {
@@ -51,8 +50,6 @@ def describe_errors(model: FittedModel) -> dict[str, str]:
     design, found = model.errors, error_estimates(model)
     if design is None or found is None or model.solution.errors is None:
         return {}
-    problem = model.problem()
-    assert isinstance(problem, CorrelatedProblem)
     over = [f"{len(design.space.points):,} places ({_names(design.space)})"] if design.space else []
     over += [f"{len(design.time.points):,} times ({_names(design.time)})"] if design.time else []
     lines = {"Correlated over": " and ".join(over) + ", as read off the formula" * design.automatic}
@@ -75,7 +72,11 @@ def describe_errors(model: FittedModel) -> dict[str, str]:
     ]
     if shared:
         lines["Between groups"] = "correlation " + " and ".join(shared)
-    method = "exact" if problem.exact else "Vecchia's approximation, by blocks of neighbours"
+    method = (
+        "exact"
+        if model.correlated().route.exact
+        else "Vecchia's approximation, by blocks of neighbours"
+    )
     if not model.solution.family.linear:
         method = f"on the link scale, by penalized quasi-likelihood (PQL); covariance {method}"
     return lines | {"Computation": method}
@@ -86,7 +87,7 @@ def error_notes(model: FittedModel) -> list[str]:
     design, fitted = model.errors, model.solution.errors
     if design is None or fitted is None:
         return []
-    covariance, sites, notes = fitted.covariance, model.sites, []
+    covariance, sites, notes = fitted.covariance, model.correlated().route.sites, []
     if any(covariance[f"{part}_field"] for part in PARTS):
         notes.append("A range is the distance at which a field's correlation has fallen to 0.37.")
     names = list(covariance.values)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from stvcm.correlation.ar1 import SerialKeys
-from stvcm.correlation.sites import Sites
 from stvcm.design.components import Effect, Grouping, VarianceComponents
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
@@ -100,9 +99,7 @@ class FittedModel(Saveable):
         rows, family = self.rows(), self.solution.family
         mean = family.mean(rows.predictor(self.solution.coefficients))
         if self.solution.errors is not None:
-            problem = self.problem()
-            assert isinstance(problem, CorrelatedProblem)
-            residual = problem.whitened_residuals(self.solution)
+            residual = self.correlated().whitened_residuals(self.solution)
         elif self.ar1 is None or self.solution.rho is None:
             residual = (rows.y - mean) * np.sqrt(rows.weights / family.variance(mean))
         else:
@@ -111,10 +108,11 @@ class FittedModel(Saveable):
         residual = np.where(rows.weights > 0, residual / np.sqrt(self.solution.scale), np.nan)
         return rows.in_table_order(rows.y), rows.in_table_order(mean), rows.in_table_order(residual)
 
-    @cached_property
-    def sites(self) -> Sites:
-        assert self.errors is not None
-        return self.errors.sites(self.kept(), self.rows())
+    def correlated(self) -> CorrelatedProblem:
+        """`problem`, for a fit with correlation=."""
+        problem = self.problem()
+        assert isinstance(problem, CorrelatedProblem)
+        return problem
 
     def problem(self, with_rows: bool = False) -> Problem | CorrelatedProblem:
         """The REML problem, for refits. A plain linear model needs only its cross-products."""
@@ -169,6 +167,6 @@ def pose(
     for term in design.terms:
         varying[term.span] = term.coefficient != "Intercept"
     varying = np.tile(varying, design.layout.copies)
-    return CorrelatedProblem(
+    return CorrelatedProblem.of(
         sample, family, products, sites, without=("lasting_own",) * taken, varying=varying
     )

@@ -14,7 +14,6 @@ import pandas as pd
 from scipy import sparse
 
 from stvcm.correlation.kriging import fresh_variance, joined, krige
-from stvcm.engine.correlated import CorrelatedProblem
 from stvcm.inputs.columns import UNSEEN
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.columns import chunks, row_product
@@ -35,13 +34,13 @@ def kriged_errors(
     model: FittedModel, frame: pd.DataFrame, weights: np.ndarray | None, with_variance: bool
 ) -> KrigedErrors:
     """Without `weights`, a row has the mean weight of the nearest place."""
-    problem, solution, design = model.problem(), model.solution, model.design
-    assert isinstance(problem, CorrelatedProblem) and model.errors and solution.errors
-    rows, sites, covariance = problem.sample, problem.sites, solution.errors.covariance
+    problem, solution, design = model.correlated(), model.solution, model.design
+    assert model.errors and solution.errors
+    rows, sites, covariance = problem.sample, problem.route.sites, solution.errors.covariance
     working, group = problem.working_at(solution), design.groups(frame)
     points, time = model.errors.locate(frame)
     strangers = np.where(group == UNSEEN, design.layout.groups, group)
-    both = joined(problem.kernel(covariance, working), points, time, strangers)
+    both = joined(problem.kernel_at(solution), points, time, strangers)
 
     root = np.ones(len(frame))
     if solution.family.linear and weights is None:

@@ -20,10 +20,9 @@ from stvcm.design.margins import MarginalSmooths
 from stvcm.design.response import Response
 from stvcm.errors import DataError
 from stvcm.families import Family
-from stvcm.formula import MarginSpec, ParsedFormula, Smooth
+from stvcm.formula import ParsedFormula
 from stvcm.formula.expressions.expression import columns_used, formula_table
 from stvcm.inputs.columns import check_varies, numeric, unit_numbers
-from stvcm.inputs.coordinates import has_geometry
 from stvcm.inputs.tables import RowMask, complete_rows, require_columns
 from stvcm.linalg.rows import Sample
 
@@ -109,6 +108,15 @@ class Request:
         serial = [] if self.serial is None else [*self.serial.unit, self.serial.time]
         return [*serial, *self.error_columns] + [self.weights] * isinstance(self.weights, str)
 
+    @property
+    def also_located(self) -> tuple[str, ...]:
+        """The coordinates that the errors use. "auto" takes x and y if no smooth has places."""
+        if self.correlation != "auto":
+            return self.error_columns
+        margins = [margin for smooth in self.parsed.smooths for margin in smooth.margins]
+        mapped = any(len(margin.variables) > 1 or margin.bs == "mrf" for margin in margins)
+        return () if mapped else ("x", "y")
+
     def columns(self, frame: pd.DataFrame, coordinates: Coordinates) -> list[str]:
         """Every column that a row needs in order to be used."""
         used = columns_used(self.parsed, frame, self.context, aliases=coordinates.aliases)
@@ -149,7 +157,7 @@ class Prepared:
 
 def prepare(request: Request, data: Any) -> Prepared:
     given = formula_table(request.parsed, data, request.context, request.named, request.coords)
-    coordinates = Coordinates.learn(_with_error_space(request, given), given, request.coords)
+    coordinates = Coordinates.learn(request.parsed, given, request.coords, request.also_located)
     frame = coordinates.table(given)
     if request.weight_column == _WEIGHTS:
         frame = frame.assign(**{_WEIGHTS: _weight_values(request.weights, frame)})
@@ -183,25 +191,6 @@ def prepare(request: Request, data: Any) -> Prepared:
                 'correlation=stvcm.Correlation(space="county").'
             )
     return Prepared(design, coordinates, rows, frame, mask, notes, ar1, errors, idle)
-
-
-def _with_error_space(request: Request, given: pd.DataFrame) -> ParsedFormula:
-    """The formula, as if it had s(x, y) where only the errors use coords= or a geometry."""
-    parsed, named = request.parsed, set(request.error_columns)
-    if request.coords is not None:
-        uses = request.correlation == "auto" or named >= {"x", "y"} or named >= set(request.coords)
-        uses &= not any(
-            set(request.coords) <= set(s.variables) for s in parsed.smooths
-        ) or named >= {"x", "y"}
-    else:
-        mapped = any(
-            len(m.variables) > 1 or m.bs == "mrf" for s in parsed.smooths for m in s.margins
-        )
-        uses = has_geometry(given) and (
-            named >= {"x", "y"} or (request.correlation == "auto" and not mapped)
-        )
-    space = Smooth("s", (MarginSpec(("x", "y")),))
-    return replace(parsed, smooths=(*parsed.smooths, space)) if uses else parsed
 
 
 def _weightless(request: Request, frame: pd.DataFrame, complete: np.ndarray) -> np.ndarray | None:

@@ -252,7 +252,7 @@ def test_a_real_effect_beats_its_placebos(data):
 def test_a_placebo_keeps_the_values_and_what_they_do_not_change_with(data, fit):
     from stvcm.inference.lookalikes import Lookalikes
 
-    sites = fit._model.sites
+    sites = fit._model.correlated().route.sites
     values = (np.sin(sites.points[:, 0] / 5) > 0)[sites.place].astype(float)
     drawn = Lookalikes.learn(sites, values).draw(np.random.default_rng(0))
     assert drawn.sum() == values.sum() and (drawn != values).any()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import stvcm
 from stvcm.correlation import neighbours
-from stvcm.engine.correlated import _PilotPoint
+from stvcm.engine.gls import FixedResiduals
 
 BOTH = stvcm.Correlation(("x", "y"), "t")
 SMOOTH = "v ~ income * s(t, k=5) + s(x, y, k=8)"
@@ -148,7 +148,7 @@ def test_every_row_is_new_once_and_given_only_earlier_rows(monkeypatch):
     for data in (gappy(150, 3), gappy(30, 40)):
         fit = stvcm.fit("v ~ income", data, correlation=BOTH)
         seen = np.zeros(len(data), dtype=int)
-        for block in fit._model.problem().blocks:
+        for block in fit._model.correlated().route.blocks:
             assert seen[block.patch.rows[: -block.new]].all()
             seen[block.targets] += 1
         assert (seen == 1).all()
@@ -201,13 +201,16 @@ def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch
     data = gappy(20, 16, 2)
     model = stvcm.fit("v ~ income | provider", data, correlation=BOTH)._model
     problem, fitted = model.problem(), model.solution.errors.covariance
-    working, R = problem.working(None), np.random.default_rng(0).normal(size=(len(data), 3))
+    working, R = (
+        problem.working_at(model.solution),
+        np.random.default_rng(0).normal(size=(len(data), 3)),
+    )
     at = fitted.moved(**{name: value + 0.05 for name, value in fitted.values.items()})
-    point = _PilotPoint(problem, at, working, R)
+    point = FixedResiduals(problem.route, at, working, R)
     assert len(point.whitening.parts) == 2
     for name, slope in zip(at.values, point.gradient, strict=True):
         ends = [
-            _PilotPoint(problem, at.moved(**{name: at[name] + h}), working, R)
+            FixedResiduals(problem.route, at.moved(**{name: at[name] + h}), working, R)
             for h in (1e-6, -1e-6)
         ]
         assert slope == pytest.approx((ends[0].criterion - ends[1].criterion) / 2e-6, rel=1e-4), (
