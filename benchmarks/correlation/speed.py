@@ -54,9 +54,9 @@ def satellite(folder):
 def ours(old, new, terms, interval):
     fit = stvcm.fit(f"v ~ {' + '.join(terms)}", old, correlation=stvcm.Correlation(("x", "y")))
     if not interval:
-        return fit.predict(new), None
+        return fit.predict(new), None, fit.aic
     found = fit.get_prediction(new, observation=True)
-    return found["mean"], found["se"]
+    return found["mean"], found["se"], fit.aic
 
 
 def gpboost(old, new, terms, interval):
@@ -71,10 +71,10 @@ def gpboost(old, new, terms, interval):
     found = model.predict(
         gp_coords_pred=new[["x", "y"]].to_numpy(), X_pred=columns(new), predict_var=interval
     )
-    return found["mu"], np.sqrt(found["var"]) if interval else None
+    return found["mu"], np.sqrt(found["var"]) if interval else None, None
 
 
-def measure(method, name, folder, extra):
+def measure(method, name, folder, other_terms):
     if method == "gpboost":
         import gpboost as _  # noqa: F401 (so that loading it is not timed)
     found = {}
@@ -86,7 +86,9 @@ def measure(method, name, folder, extra):
     else:
         table, terms, held = globals()[name](folder)
         start = time.perf_counter()
-        mean, se = globals()[method](table[~held], table[held], terms + extra, name == "satellite")
+        mean, se, found["aic"] = globals()[method](
+            table[~held], table[held], other_terms or terms, name == "satellite"
+        )
         seconds, miss = time.perf_counter() - start, np.asarray(mean) - table["v"][held]
         found["rmse"] = float(np.sqrt(np.mean(miss**2)))
         found["covered"] = None if se is None else float(np.mean(np.abs(miss) <= 1.96 * se))
@@ -96,19 +98,32 @@ def measure(method, name, folder, extra):
     }
 
 
-def fresh(method, name, folder=None, extra=()):
-    case = json.dumps([method, name, folder, list(extra)])
+def fresh(method, name, folder=None, other_terms=None):
+    case = json.dumps([method, name, folder, other_terms])
     return run_fresh([sys.executable, "-m", __spec__.name, "--measure", case]).result
 
 
 def held_out(name, folder):
     runs = {"stvcm": fresh("ours", name, folder), "GPBoost": fresh("gpboost", name, folder)}
+    if name == "satellite":  # the training pixels' AIC chooses between the two
+        runs["stvcm, s(x, y)"] = fresh("ours", name, folder, ["s(x, y)"])
     peer = runs["GPBoost"]["seconds"]
     rows = [
-        [name, who, f"{r['rmse']:.4f}", r["covered"], r["seconds"], peer / r["seconds"], r["mb"]]
+        [
+            name,
+            who,
+            r["aic"] and f"{r['aic']:.0f}",
+            f"{r['rmse']:.4f}",
+            r["covered"],
+            r["seconds"],
+            peer / r["seconds"],
+            r["mb"],
+        ]
         for who, r in runs.items()
     ]
-    print_table(["data", "method", "RMSE", "covered", "seconds", "times faster", "peak MB"], rows)
+    print_table(
+        ["data", "method", "AIC", "RMSE", "covered", "seconds", "times faster", "peak MB"], rows
+    )
 
 
 def panel():

@@ -284,7 +284,8 @@ def test_a_level_that_is_all_zero_leaves_the_rest_estimated(level, family, optio
     )
     assert fit.converged and fit.fittedvalues.drop(rest.index).max() < 1e-4
     assert_allclose(fit.fittedvalues[rest.index], without.fittedvalues, rtol=5e-3)
-    assert fit.rlrt("s(x)", method="spectral").pvalue < 0.01
+    tests = [each.rlrt("s(x)", method="spectral").statistic for each in (fit, without)]
+    assert tests[0] == pytest.approx(tests[1], rel=0.02, abs=0.01)
 
 
 @pytest.mark.parametrize("right", ["g:s(x)", "s(x) | g"])
