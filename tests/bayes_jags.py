@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import stvcm
-from stvcm.bayes.checks import arviz
+from stvcm.bayes.export import arviz
 from stvcm.datasets import load_carolinas, load_carolinas_adjacency
 
 REFERENCE = Path(__file__).parent / "bayes" / "reference"

@@ -7,6 +7,8 @@ need no allowance for autocorrelation. The prior is simulated with dense NumPy a
 model's definition and none of the sampler's code.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -15,8 +17,10 @@ from stvcm.bayes.counts import read_counts
 from stvcm.bayes.priors import BayesPriors
 from stvcm.bayes.sampler.start import make_data, make_prior, make_state, make_trace
 from stvcm.bayes.sampler.sweep import advance
+from stvcm.bayes.sampler.tuning import learn_guide
 
-# A triangle with a tail, a separate pair and an island; the times have a gap; two cells are absent.
+# A triangle with a tail, a separate pair and an island. The times have a gap, and two cells and a
+# whole area have no count.
 EDGES = [(0, 1), (1, 2), (0, 2), (2, 3), (4, 5), (6, 6)]
 PIECES = [[0, 1, 2, 3], [4, 5], [6]]
 AREAS, YEARS, P, ATOMS = 7, (1, 2, 4), 3, 4
@@ -25,6 +29,7 @@ PRIORS = BayesPriors(
     fixed=(5, 0.6),
     spatial=(5, 0.8),
     temporal=(6, 0.3),
+    overdispersion=(6, 0.5),
     weights=(3, 12),
     concentration=(2, 1, 3),
     link=0.9,
@@ -32,13 +37,14 @@ PRIORS = BayesPriors(
 )
 
 
-def small_counts():
+def small_counts(times):
     rng = np.random.default_rng(0)
     table = pd.DataFrame([(i, t) for i in range(AREAS) for t in YEARS], columns=["i", "t"])
     table = table.drop([4, 11]).assign(y=1, e=1.5, a=rng.normal(size=19), b=rng.uniform(size=19))
-    table["a"] += table["i"]
+    table = table.assign(a=table["a"] + table["i"]).query(f"i != 2 and t <= {YEARS[times - 1]}")
     options = dict.fromkeys(["population", "coords", "lonlat", "context"])
     options |= {"area": "i", "time": "t", "expected": "e", "standardize": True, "missing": "raise"}
+    options["unobserved"] = "estimate"
     return read_counts("y ~ a + b", table, adjacency=EDGES, **options)
 
 
@@ -52,7 +58,7 @@ def car_matrix(areas=AREAS, edges=EDGES, pieces=PIECES):
     return matrix
 
 
-def draw_prior(model, size, rng):
+def draw_prior(model, overdispersion, times, size, rng):
     """`size` draws of every parameter."""
 
     def gamma(pair, *shape):
@@ -69,13 +75,20 @@ def draw_prior(model, size, rng):
     if model != "semiparametric":
         has[:] = True, False, model == "dynamic"
     has[:, 0] = True, model in ("semiparametric", "dirichlet"), True
-    steps = rng.normal(size=(size, P, 3)) * np.sqrt([1, 1, 2] / precision[:, :, 2:])
+    has[..., 2] &= times > 1
+    steps = rng.normal(size=(size, P, times)) * np.sqrt([1, 1, 2][:times] / precision[:, :, 2:])
     draw = {
         "scenario": has @ [1, 1, 2],
         "precision": precision,
         "alpha": rng.normal(size=(size, P)) / np.sqrt(precision[:, :, 0]),
         "gamma": steps.cumsum(axis=2),
     }
+    if overdispersion and model != "dynamic" and times > 1:
+        for name, matrix in (("smooth", car_matrix()), ("rough", np.eye(AREAS))):
+            tau, rho = gamma(PRIORS.overdispersion, 1), rng.random((size, 1))
+            covariance = rho[..., None] ** np.abs(np.subtract.outer(YEARS, YEARS)) / tau[..., None]
+            values = (np.linalg.cholesky(covariance) @ car(matrix, times)).swapaxes(1, 2)
+            draw |= {name: values, f"{name}_precision": tau, f"{name}_rho": rho}
     if model in ("semiparametric", "dirichlet"):
         c = P if model == "semiparametric" else 1
         shape, rate, bound = PRIORS.concentration
@@ -94,9 +107,11 @@ def draw_prior(model, size, rng):
             "breaks": breaks,
             "concentration": mass,
         }
-        return draw | ({"phi": phi, "phi_precision": tau, "link": link} if c > 1 else {})
+        draw |= {"phi": phi, "phi_precision": tau, "link": link} if c > 1 else {}
+        if not overdispersion:
+            return draw
     q, (shape, rate) = P if model == "mcar" else 1, PRIORS.spatial
-    matrix = np.kron(car_matrix(), np.eye(3)) if model == "dynamic" else car_matrix()
+    matrix = np.kron(car_matrix(), np.eye(times)) if model == "dynamic" else car_matrix()
     wishart = stats.wishart(2 * shape + q - 1, np.eye(q) / (2 * rate))
     between = wishart.rvs(size, random_state=rng).reshape(size, q, q)
     rough = gamma(PRIORS.spatial, 1, 1)
@@ -117,7 +132,9 @@ def predictor(draw, data):
         beta = np.take_along_axis(draw["atoms"], draw["labels"], axis=2)
         c = beta.shape[1]
         theta[:, :c] += np.isin(scenario[:, :c], (2, 4)) * beta[:, :, data.site]
-    else:
+    if "smooth" in draw:
+        theta[:, 0] += (draw["smooth"] + draw["rough"]).reshape(len(theta), -1)
+    if "car" in draw:
         theta[:, : draw["car"].shape[1]] += draw["car"][:, :, data.site]
         theta[:, :1] += draw["noise"][:, :, data.site]
     return (theta * data.x).sum(axis=1)
@@ -173,25 +190,47 @@ def statistics(draw, data):
             "noise squared": draw["noise"] ** 2,
             "noise precision": np.log(draw["noise_precision"]),
             "car x noise": car[:, :1] * draw["noise"],
-            "alpha x noise": draw["alpha"][:, 1:2] * draw["noise"][:, 0] * data.site_means[1],
+            "alpha x noise": draw["alpha"][:, 1:2] * draw["noise"][:, 0, data.site] * data.x[1],
+        }
+        found["alpha x noise"] *= has[:, 1:2, 0]
+    if "car" in draw and "atoms" in draw:
+        found["beta x noise"] = beta[:, 0] * draw["noise"][:, 0]
+    for name in ("smooth", "rough") if "smooth" in draw else ():
+        values, tau, rho = (draw[name + part] for part in ("", "_precision", "_rho"))
+        scaled = values * np.sqrt(tau)[..., None]
+        found |= {
+            f"{name} squared": values**2,
+            f"{name} scaled": scaled**2,
+            f"{name} of neighbours": scaled[:, 0] * scaled[:, 1],
+            f"{name} over the gap": (rho - 0.5) * scaled[..., 1] * scaled[..., 2],
+            f"{name} x noise": values * draw["noise"][:, 0, :, None],
+            f"{name} x eta": values.reshape(eta.shape) * eta,
+            f"{name} precision": np.log(tau),
+            f"{name} rho": rho,
+            f"{name} rho squared": (rho - 0.5) ** 2,
         }
     return {name: v.reshape(len(eta), -1).mean(axis=1) for name, v in found.items()}
 
 
-def z_scores(model, chains, length, seed=0, priors=PRIORS):
+def z_scores(model, chains, length, seed=0, priors=PRIORS, overdispersion=True, times=3):
     """How far each statistic's mean under the sampler, given `priors`, is from that of PRIORS."""
     rng = np.random.default_rng(seed)
-    data, lattice, offset = make_data(small_counts(), model)
-    prior = make_prior(priors, model, True, P)
+    data, lattice, offset = make_data(small_counts(times), model)
+    prior = make_prior(priors, model, True, data)
     prior = prior._replace(pseudo=prior.precision * [0.7, 1.0])  # must not change the posterior
-    state = make_state(data, lattice, offset, prior, model, ATOMS, True, rng)
-    effects, sticks, car, noise = state
+    state = make_state(data, lattice, offset, prior, model, overdispersion, ATOMS, True, rng)
+    guide = learn_guide(data, [state])  # nor must this, which suits none of the counts to come
+    effects, sticks, car, noise, smooth, rough = state
     arrays = effects._asdict() | sticks._asdict()
     arrays |= {"precision": effects.precision, "phi_precision": sticks.precision}
     arrays |= {"car": car.values, "car_precision": car.precision}
     arrays |= {"noise": noise.values, "noise_precision": noise.precision}
+    for name, drift in (("smooth", smooth), ("rough", rough)):
+        arrays |= {name: drift.values, f"{name}_precision": drift.precision}
+        arrays[f"{name}_rho"] = drift.rho
 
-    starts, trace = draw_prior(model, chains, rng), make_trace(state, 1)
+    draw = partial(draw_prior, model, overdispersion, times, rng=rng)
+    starts, trace = draw(chains), make_trace(state, 1)
     excluded = ~np.stack(
         [starts["scenario"] > 0, np.isin(starts["scenario"], (2, 4)), starts["scenario"] > 2], 2
     )
@@ -206,13 +245,13 @@ def z_scores(model, chains, length, seed=0, priors=PRIORS):
             arrays[name][...] = values[chain]
         for step in range(chain * length, (chain + 1) * length):
             data.y[:] = rng.poisson(np.exp(effects.eta))
-            advance(data, prior, state, trace, 1, False, rng)
+            advance(data, prior, guide, state, trace, 1, False, rng)
             etas[step] = effects.eta
             for name, values in seen.items():
                 values[step] = arrays[name]
     np.testing.assert_allclose(etas, offset + predictor(seen, data), atol=1e-9)
 
-    exact, scores = statistics(draw_prior(model, chains * length, rng), data), {}
+    exact, scores = statistics(draw(chains * length), data), {}
     for name, values in statistics(seen, data).items():
         means = values.reshape(chains, length).mean(axis=1)
         error = np.hypot(stats.sem(means), stats.sem(exact[name]))

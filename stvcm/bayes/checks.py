@@ -1,9 +1,6 @@
-"""Whether the chains have converged, and how well the model predicts a count left out."""
+"""Whether the chains have converged, and how well the model fits and predicts the counts."""
 
 from __future__ import annotations
-
-import warnings
-from types import ModuleType
 
 import numpy as np
 import pandas as pd
@@ -11,21 +8,15 @@ from scipy.special import logsumexp
 
 from stvcm.bayes.counts import Counts
 from stvcm.bayes.draws import Draws, own_scale
+from stvcm.bayes.export import smoothed_weights
+from stvcm.bayes.mixing import mixing
 from stvcm.bayes.priors import SCENARIOS
 from stvcm.errors import listing
-from stvcm.runtime import require
 
 MOST_RHAT = 1.05
 LEAST_ESS = 100
 MOST_DISAGREEMENT = 0.1
 MOST_PARETO_K = 0.7
-
-
-def arviz() -> ModuleType:
-    """ArviZ, without the notice about its next version that it gives on import."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)
-        return require("arviz", "bayes")
 
 
 def mixing_table(counts: Counts, draws: Draws) -> pd.DataFrame:
@@ -34,24 +25,18 @@ def mixing_table(counts: Counts, draws: Draws) -> pd.DataFrame:
     series = {}
     for k, name in enumerate(counts.names):
         series[name, "fixed"] = fixed[:, :, k]
-        for effect, values in (("spatial", draws.spatial), ("temporal", draws.temporal)):
+        effects = {"spatial": draws.spatial, "temporal": draws.temporal}
+        if draws.interaction is not None:
+            effects["area-time"] = draws.interaction[:, :, None]
+        for effect, values in effects.items():
             if k < values.shape[2]:
                 own = values[:, :, k].reshape(*fixed.shape[:2], -1)
-                size = np.sqrt(np.einsum("cdi,cdi->cd", own, own) / own.shape[2])
+                size = np.sqrt(np.einsum("cdi,cdi->cd", own, own) / own.shape[2], dtype=float)
                 if (size := size.round(12)).any():  # a lone cluster leaves only rounding error
                     series[name, effect] = size
     index = pd.MultiIndex.from_tuples(series, names=["coefficient", "effect"])
-    rows = [_mixing(values) for values in series.values()]
+    rows = [mixing(values) for values in series.values()]
     return pd.DataFrame(rows, index=index, columns=["rhat", "ess_bulk", "ess_tail"])
-
-
-def _mixing(values: np.ndarray) -> tuple[float, ...]:
-    if np.ptp(values) == 0:  # an effect that never entered the model
-        return (np.nan,) * 3
-    az, half = arviz(), values.shape[1] // 2
-    several = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return az.rhat(several), az.ess(values, method="bulk"), az.ess(values, method="tail")
 
 
 def scenario_shares(draws: Draws) -> np.ndarray:
@@ -83,6 +68,26 @@ def mixing_problems(counts: Counts, draws: Draws, table: pd.DataFrame) -> list[s
     return problems
 
 
+def overdispersion_doubt(counts: Counts, draws: Draws) -> str:
+    """A sentence if the counts vary more about their means than Poisson counts can.
+
+    If the model is right, Pearson's statistic has the same distribution at a posterior draw as at
+    the truth (Johnson 2007): a mean of 1 for each count, and a variance of 2 + 1 / mu.
+    """
+    pearson, variance, size = 0.0, 0.0, len(counts.y)
+    for rows in draws.chunks(size):
+        mu = counts.expected[rows] * np.exp(draws.log_risk(counts, rows))
+        pearson += ((counts.y[rows] - mu) ** 2 / mu).mean(axis=(0, 1)).sum()
+        variance += (2 + 1 / mu).mean(axis=(0, 1)).sum()
+    if not pearson > size + 3 * np.sqrt(variance):
+        return ""
+    return (
+        f"The counts are overdispersed: they vary {pearson / size:.3g} times as much as this model "
+        "allows. That can pass for varying coefficients, and makes intervals too narrow. Use "
+        "overdispersion=True."
+    )
+
+
 def leave_one_out(counts: Counts, draws: Draws) -> dict[str, np.ndarray]:
     """Two estimates of each count's log probability given the other counts.
 
@@ -94,9 +99,9 @@ def leave_one_out(counts: Counts, draws: Draws) -> dict[str, np.ndarray]:
     for rows in draws.chunks(len(counts.y)):
         loglik = np.ascontiguousarray(draws.log_likelihood(counts, rows).reshape(draws.size, -1).T)
         raw[rows] = np.log(draws.size) - logsumexp(-loglik, axis=1)
-        with np.errstate(all="ignore"):
-            weights, shape[rows] = arviz().psislw(-loglik)
+        weights, shape[rows] = smoothed_weights(loglik)
         smoothed[rows] = logsumexp(weights + loglik, axis=1)
     failed = np.isnan(smoothed)  # a tail too wild to fit keeps its raw weights
     smoothed[failed], shape[failed] = raw[failed], np.inf
-    return {"log_cpo": raw, "log_loo": smoothed, "pareto_k": shape}
+    unstable = ~(shape <= MOST_PARETO_K)
+    return {"log_cpo": raw, "log_loo": smoothed, "pareto_k": shape, "unstable": unstable}

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stvcm.bayes.unobserved import Unobserved, find_unobserved
 from stvcm.design.linear import LinearData, check_full_rank, linear_data
 from stvcm.errors import DataError, FormulaError, listing, warn
 from stvcm.inputs.adjacency import Graph, read_adjacency
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.coordinates import Projection, coordinate_columns
+from stvcm.inputs.limits import check_count, check_memory
 from stvcm.inputs.tables import as_frame, require_columns
 from stvcm.inputs.times import Axis, steps
 
@@ -32,12 +34,13 @@ class Counts:
     area: np.ndarray  # (N,) positions in graph.labels
     time: np.ndarray  # (N,) positions in times
     graph: Graph
-    axis: Axis
+    axis: Axis  # without a name if the data have no time
     times: np.ndarray  # (T,) as the axis encodes them
     steps: np.ndarray  # (T,) their places on a regular grid
     points: np.ndarray | None  # (n, 2) for maps
     aspect: float
     notes: tuple[str, ...]
+    unobserved: Unobserved | None = None
 
 
 def read_counts(
@@ -45,7 +48,7 @@ def read_counts(
     data: Any,
     *,
     area: str,
-    time: str,
+    time: str | None,
     adjacency: Any,
     expected: str | None,
     population: str | None,
@@ -53,6 +56,7 @@ def read_counts(
     coords: Sequence[str] | None,
     lonlat: bool | None,
     missing: str,
+    unobserved: str,
     context: Mapping[str, Any] | None,
 ) -> Counts:
     """Check the input of `fit_bayes`, and arrange it."""
@@ -76,20 +80,26 @@ def read_counts(
         )
     y = _response(model)
     exposure, zero_note = _exposure(model, y, expected or population, missing)
-    used = exposure > 0
-    frame, x, y, exposure = model.frame.iloc[used], model.X[used], y[used], exposure[used]
+    useful = exposure > 0
+    used = np.flatnonzero(model.mask.keep)[useful]  # positions in the table
+    x, y, exposure = model.X[useful], y[useful], exposure[useful]
     check_full_rank(x, names)
     if population is not None:
         exposure = exposure * (y.sum() / exposure.sum())
 
-    graph, map_notes = _observed_graph(read_adjacency(adjacency, table[area], area), frame[area])
-    axis = Axis.learn(frame[time], time)
-    times, first, time_codes = np.unique(
-        axis.encode(frame[time]), return_index=True, return_inverse=True
-    )
-    area_codes = graph.index(frame[area])
-    grid_note = _check_grid(frame[[area, time]], area_codes, time_codes)
-    points, aspect = _area_points(frame, area_codes, coords, lonlat)
+    keys = table[[area] if time is None else [area, time]]
+    check_count(keys[area].nunique(), "areas", repr(area), "Fit one region at a time.")
+    graph = read_adjacency(adjacency, keys[area], area)
+    placed = np.flatnonzero(keys.notna().all(axis="columns"))  # the rows that are cells of the grid
+    if unobserved == "drop":
+        placed = used
+    graph, map_notes = _model_graph(graph, keys[area].iloc[used], unobserved)
+    axis, times, positions, time_codes = _read_times(keys.iloc[placed], time)
+    area_codes, shape = graph.index(keys[area].iloc[placed]), (len(graph.labels), len(times))
+    cell = np.full(len(table), -1)
+    cell[placed] = area_codes * len(times) + time_codes
+    grid_note = _check_grid(keys.iloc[used], cell[used], shape, len(names))
+    points, aspect = _area_points(table.iloc[placed], area_codes, shape[0], coords, lonlat)
     centre, scale = np.zeros(len(names)), np.ones(len(names))
     if standardize:
         centre[1:], scale[1:] = x[:, 1:].mean(axis=0), x[:, 1:].std(axis=0)
@@ -97,31 +107,36 @@ def read_counts(
     for doubt in filter(None, doubts):
         warn(doubt)
     notes = (model.mask.note(), zero_note, grid_note, *map_notes, *doubts)
+    absent = None
+    if unobserved == "estimate":
+        every = (_every_row(model, table, used, x, cell) - centre) / scale
+        absent = find_unobserved(shape, cell, every, used, table.index)
     return Counts(
         names=names,
-        index=frame.index,
+        index=table.index[used],
         y=y,
         expected=exposure,
         x=(x - centre) / scale,
         centre=centre,
         scale=scale,
-        area=area_codes,
-        time=time_codes,
+        area=cell[used] // len(times),
+        time=cell[used] % len(times),
         graph=graph,
         axis=axis,
         times=times,
-        steps=steps(frame[time], time)[first],
+        steps=positions,
         points=points,
         aspect=aspect,
         notes=tuple(filter(None, notes)),
+        unobserved=absent,
     )
 
 
 def _named_columns(area: Any, time: Any, expected: Any, population: Any) -> dict[str, str]:
     if expected is not None and population is not None:
         raise ValueError("Give expected= or population=, not both.")
-    columns = {"area": area, "time": time}
-    for argument, column in (("expected", expected), ("population", population)):
+    columns = {"area": area}
+    for argument, column in (("time", time), ("expected", expected), ("population", population)):
         if column is not None:
             columns[argument] = column
     for argument, column in columns.items():
@@ -217,27 +232,32 @@ def _units_doubt(x: np.ndarray, names: Sequence[str]) -> str:
     )
 
 
-def _observed_graph(whole: Graph, areas: pd.Series) -> tuple[Graph, list[str]]:
-    """The map of the areas that have data, and what the reader should know of it."""
+def _model_graph(whole: Graph, areas: pd.Series, unobserved: str) -> tuple[Graph, list[str]]:
+    """The map that the model uses, given the areas with data, and what to know of it."""
     present = np.isin(np.arange(len(whole.labels)), whole.index(areas))
-    edges = (np.cumsum(present) - 1)[whole.edges[present[whole.edges].all(axis=1)]]
+    kept = present | (unobserved == "estimate")
+    remedy = "Fit one region at a time, with unobserved='drop'."
+    check_count(kept.sum(), "areas", "adjacency", remedy)
+    edges = (np.cumsum(kept) - 1)[whole.edges[kept[whole.edges].all(axis=1)]]
     labels = np.array(whole.labels, dtype=object)
-    graph = Graph(tuple(labels[present]), edges, whole.name)
-    if not len(edges):
+    graph = Graph(tuple(labels[kept]), edges, whole.name)
+    if not len(edges) or present.sum() < 2:
         raise DataError(
             f"No two areas of {whole.name!r} that have data are neighbours in adjacency. The "
-            f"areas with data are {listing(graph.labels)}."
+            f"areas with data are {listing(labels[present])}."
         )
     notes = []
     if not present.all():
-        notes.append(f"Areas without data are left off the map: {listing(labels[~present], 5)}.")
-    alone = ~np.isin(np.arange(present.sum()), edges)
+        fate = "get their risk from the others (unobserved='drop' leaves them out)"
+        fate = fate if kept.all() else "are left off the map"
+        notes.append(f"Areas without data {fate}: {listing(labels[~present], 5)}.")
+    alone = ~np.isin(np.arange(kept.sum()), edges)
     if alone.any():
-        notes.append(f"Islands, which have no neighbours: {listing(labels[present][alone])}.")
-    stranded = alone & np.isin(np.flatnonzero(present), whole.edges)
+        notes.append(f"Islands, which have no neighbours: {listing(labels[kept][alone])}.")
+    stranded = alone & np.isin(np.flatnonzero(kept), whole.edges)
     if stranded.any():
         warn(
-            f"No neighbour of {listing(labels[present][stranded])} has data, so each is taken as "
+            f"No neighbour of {listing(labels[kept][stranded])} has data, so each is taken as "
             "an island."
         )
     if (pieces := graph.components().max() + 1) > 1:
@@ -245,38 +265,66 @@ def _observed_graph(whole: Graph, areas: pd.Series) -> tuple[Graph, list[str]]:
     return graph, notes
 
 
-def _check_grid(keys: pd.DataFrame, area: np.ndarray, time: np.ndarray) -> str:
-    """Refuse a single time and repeated cells; return a note on absent cells."""
-    area_name, time_name = keys.columns
-    if time.max() == 0:
-        raise DataError(
-            f"{time_name!r} takes one value, so nothing can vary over time. The model needs at "
-            "least two times."
-        )
-    repeated = pd.Index(area * (time.max() + 1) + time).duplicated()
-    if repeated.any():
+def _read_times(
+    keys: pd.DataFrame, name: str | None
+) -> tuple[Axis, np.ndarray, np.ndarray, np.ndarray]:
+    """The axis, the distinct times, their places on a regular grid, and each row's time."""
+    if name is None:
+        return Axis(""), np.zeros(1), np.zeros(1, dtype=int), np.zeros(len(keys), dtype=int)
+    axis = Axis.learn(keys[name], name)
+    times, first, codes = np.unique(axis.encode(keys[name]), return_index=True, return_inverse=True)
+    return axis, times, steps(keys[name], name)[first], codes
+
+
+def _check_grid(keys: pd.DataFrame, cell: np.ndarray, shape: tuple[int, int], p: int) -> str:
+    """Refuse repeated cells and a grid too large to hold; return a note on absent cells."""
+    names, cells = list(keys.columns), shape[0] * shape[1]
+    if (repeated := pd.Index(cell).duplicated()).any():
         pairs = keys[repeated].drop_duplicates().itertuples(index=False, name=None)
         raise DataError(
-            f"There is more than one row for these ({area_name}, {time_name}): "
-            f"{listing(pairs, 3)}. Remove the repeats, or add up their counts and expected counts."
+            f"There is more than one row for these ({', '.join(names)}): {listing(pairs, 3)}. "
+            + ("Name the column of times with time=. Or remove" if len(names) == 1 else "Remove")
+            + " the repeats, or add up their counts and expected counts."
         )
-    cells = (area.max() + 1) * (time.max() + 1)
-    if cells == len(area):
+    what = f"A grid of {shape[0]:,} areas by {shape[1]:,} times"
+    check_memory(80 * cells * p, what, "Add the counts up over longer periods.")
+    if cells == len(cell) or len(names) == 1:
         return ""
     return (
-        f"{cells - len(area):,} of the {cells:,} combinations of {area_name} and {time_name} have "
-        "no count. They still get coefficients."
+        f"{cells - len(cell):,} of the {cells:,} combinations of {' and '.join(names)} have no "
+        "count. They still get coefficients."
     )
 
 
+def _every_row(
+    model: LinearData, table: pd.DataFrame, used: np.ndarray, x: np.ndarray, cell: np.ndarray
+) -> np.ndarray:
+    """The design for the whole table, with NaN where a row's covariates are not known."""
+    every = np.full((len(table), x.shape[1]), np.nan)
+    every[used] = x
+    complete = table[list(model.parametric.columns)].notna().all(axis="columns").to_numpy()
+    batches = [np.setdiff1d(np.flatnonzero(complete & (cell >= 0)), used)]
+    for rows in batches:
+        try:
+            if len(rows):
+                every[rows] = model.parametric.matrix(table.iloc[rows])
+        except DataError:  # as for a level that no count was seen at: find the rows at fault
+            batches += np.array_split(rows, 2) if len(rows) > 1 else []
+    return every
+
+
 def _area_points(
-    frame: pd.DataFrame, area: np.ndarray, coords: Sequence[str] | None, lonlat: bool | None
+    frame: pd.DataFrame,
+    area: np.ndarray,
+    areas: int,
+    coords: Sequence[str] | None,
+    lonlat: bool | None,
 ) -> tuple[np.ndarray | None, float]:
     """Where each area is drawn, and the map's aspect ratio."""
     if coords is None:
         return None, 1.0
     columns, implied = coordinate_columns(frame, coords)
-    points = columns.groupby(area).first().to_numpy()
+    points = columns.groupby(area).first().reindex(range(areas)).to_numpy()
     known = np.isfinite(points).all(axis=1)
     if not known.any():
         raise DataError(f"The coordinates {listing(columns.columns)} are missing in every row.")

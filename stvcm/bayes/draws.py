@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,8 @@ class Draws:
     """Draws by chain and iteration, on the scale of `Counts.x`.
 
     A coefficient is fixed + spatial + temporal. A constant can pass freely between the model's own
-    three terms, so here the spatial part has mean zero over areas and the temporal part over times.
+    three terms, so here the spatial part has mean zero over the areas with data, and the temporal
+    part over times. The intercept adds `interaction`, whose mean is zero both ways.
     """
 
     scenario: np.ndarray  # (chains, draws, p)
@@ -31,13 +32,25 @@ class Draws:
     spatial: np.ndarray  # (chains, draws, m, n, 1 or T) for the first m coefficients
     temporal: np.ndarray  # (chains, draws, p, T)
     hyperparameters: dict[str, np.ndarray]  # each (chains, draws, at most p)
+    interaction: np.ndarray | None = None  # (chains, draws, n, T) in single precision
+    atoms: np.ndarray | None = None  # (chains, draws, n) the intercept's, if it has fields too
 
     @classmethod
-    def from_trace(cls, trace: Trace, areas: int, gaussian: bool) -> Draws:
+    def from_trace(cls, trace: Trace, counts: Counts, gaussian: bool) -> Draws:
         """Centre a trace's effects, in place. `gaussian` says that its spatial part is a field."""
+        areas = len(counts.graph.labels)
+        share = np.bincount(counts.area, minlength=areas) > 0
+        share = share / share.sum()
         spatial = trace.spatial.reshape(*trace.spatial.shape[:3], areas, -1)
         temporal, scenario, varying = trace.temporal, trace.scenario, spatial.shape[2]
-        level = spatial.mean(axis=3)
+        if (cells := trace.cells).size:
+            level = cells.mean(axis=3, keepdims=True)
+            cells -= level
+            spatial[:, :, 0] += level
+            level = share.astype(cells.dtype) @ cells
+            cells -= level[:, :, None]
+            temporal[:, :, 0] += level
+        level = share @ spatial
         spatial -= level[:, :, :, None]
         fixed = trace.alpha.copy()
         if level.shape[-1] > 1:
@@ -49,20 +62,27 @@ class Draws:
         fixed += level
         if gaussian:  # fixed becomes spatial, and temporal becomes both
             scenario[:, :, :varying] += SCENARIOS.index("spatial") - SCENARIOS.index("fixed")
-        sd = HAS[scenario] / np.sqrt(trace.precision)
-        hyperparameters = {
-            "spatial_sd": sd[..., 1].copy(),
-            "temporal_sd": sd[..., 2].copy(),
-            "noise_sd": 1 / np.sqrt(trace.noise_precision),
-            "concentration": trace.concentration,
-        }
-        present = {name: values for name, values in hyperparameters.items() if values.size}
-        return cls(scenario, fixed, spatial, temporal, present)
+        optional = (values if values.size else None for values in (cells, trace.atoms))
+        return cls(scenario, fixed, spatial, temporal, _hyperparameters(trace), *optional)
+
+    def followed_by(self, later: Draws) -> Draws:
+        """Every second one of these draws, and then the later ones."""
+
+        def join(old: Any, new: Any) -> Any:
+            if isinstance(old, dict):
+                return {name: join(old[name], new[name]) for name in old}
+            return None if old is None else np.concatenate([old[:, 1::2], new], axis=1)
+
+        return Draws(*(join(getattr(self, f.name), getattr(later, f.name)) for f in fields(self)))
 
     @property
     def size(self) -> int:
         """The number of draws in all chains."""
         return self.fixed.shape[0] * self.fixed.shape[1]
+
+    def atom_values(self, k: int) -> np.ndarray:
+        """(chains, draws, n) values that are equal within each cluster of coefficient k."""
+        return self.atoms if k == 0 and self.atoms is not None else self.spatial[:, :, k, :, 0]
 
     def chunks(self, length: int) -> Iterator[slice]:
         """Slices of range(length), each small enough to hold all its draws."""
@@ -85,6 +105,8 @@ class Draws:
                     value = value + spatial[:, :, area].mean(axis=-1)
                 else:
                     value = value + spatial[:, :, area, time]
+            if k == 0 and self.interaction is not None and area is not None and time is not None:
+                value = value + self.interaction[:, :, area, time]
             total += weights[:, k] * value
         return total
 
@@ -96,6 +118,21 @@ class Draws:
         """Draws of the Poisson log probability of some rows' counts."""
         y, eta = counts.y[rows], np.log(counts.expected[rows]) + self.log_risk(counts, rows)
         return y * eta - np.exp(eta) - gammaln(y + 1)
+
+
+def _hyperparameters(trace: Trace) -> dict[str, np.ndarray]:
+    """Those that the model has. A standard deviation is 0 while its effect is out."""
+    sd = HAS[trace.scenario] / np.sqrt(trace.precision)
+    found = {"spatial_sd": sd[..., 1].copy(), "temporal_sd": sd[..., 2].copy()}
+    if trace.concentration.size:
+        found["concentration"] = trace.concentration
+    present = (trace.atoms.size, trace.field_precision[..., 1].any(), *[trace.cells.size] * 2)
+    for j, name in enumerate(("car", "noise", "smooth", "rough")):
+        if present[j]:
+            found[f"{name}_sd"] = trace.field_precision[..., [j]] ** -0.5
+    if trace.cells.size:
+        found |= {"smooth_rho": trace.rho[..., [0]], "rough_rho": trace.rho[..., [1]]}
+    return found
 
 
 def own_scale(counts: Counts) -> np.ndarray:

@@ -7,12 +7,16 @@ from concurrent.futures import Executor
 from numbers import Integral
 from typing import Any
 
-from stvcm.bayes import checks
+from stvcm.bayes import checks, sizes
 from stvcm.bayes.counts import read_counts
 from stvcm.bayes.draws import Draws
 from stvcm.bayes.priors import BayesPriors, read_model, read_priors
 from stvcm.bayes.result import BayesFit
 from stvcm.errors import check_choice, warn
+from stvcm.runtime import Progress
+
+_DRAWS = 2000
+_MOST_DOUBLINGS = 5
 
 
 def fit_bayes(
@@ -20,15 +24,16 @@ def fit_bayes(
     data: Any,
     *,
     area: str,
-    time: str,
+    time: str | None = None,
     adjacency: Any,
     expected: str | None = None,
     population: str | None = None,
     model: str | int = "semiparametric",
     select: bool = True,
+    overdispersion: bool = True,
     priors: BayesPriors | str = "default",
     truncation: int = 15,
-    draws: int = 2000,
+    draws: int | None = None,
     tune: int = 1000,
     thin: int = 1,
     chains: int = 2,
@@ -36,6 +41,7 @@ def fit_bayes(
     coords: Sequence[str] | None = None,
     lonlat: bool | None = None,
     missing: str = "drop",
+    unobserved: str = "estimate",
     progress: bool | None = None,
     executor: Executor | None = None,
     context: Mapping[str, Any] | None = None,
@@ -53,7 +59,7 @@ def fit_bayes(
     data
         A table with at most one row for each area and time.
     area, time
-        The columns that hold them.
+        The columns that hold them. With one time, or without `time`, the model is purely spatial.
     adjacency
         An edge list, a dict of neighbours, a labelled square matrix or a libpysal graph.
     expected, population
@@ -64,12 +70,18 @@ def fit_bayes(
         "convolution", "mcar", "dynamic" and "dirichlet". Its numbers, 5 and 1 to 4, work too.
     select
         False keeps every effect of every covariate.
+    overdispersion
+        Gives the intercept normal effects for each area and for each area-time, some of them
+        smooth over the map. Without them, whatever the covariates leave unexplained can pass for a
+        varying coefficient. False is the paper's model, and warns if the counts need them.
     priors
         "default", "paper" or a `BayesPriors`.
     truncation
         The most clusters that a spatial effect can have.
     draws, tune, thin
         Each chain discards `tune` iterations, then keeps `draws` of them, one in every `thin`.
+        By default it keeps 2,000, and the run and `thin` are doubled until the diagnostics pass,
+        five times at most. Given `draws`, the run has that length.
     chains
         They start in turn with every effect in and every effect out, and run in parallel threads.
     seed
@@ -79,6 +91,9 @@ def fit_bayes(
         uses only `adjacency`.
     missing
         "drop" leaves out incomplete rows with a warning; "raise" refuses them.
+    unobserved
+        "estimate" keeps areas without data on the map, and gives a risk to every area and time
+        that lacks a count. "drop" does neither.
     progress
         Whether to show a bar. By default it shows for long runs, in terminals and notebooks.
     executor
@@ -102,8 +117,13 @@ def fit_bayes(
     """
     model, priors = read_model(model), read_priors(priors)
     check_choice("select", select, (True, False))
+    check_choice("overdispersion", overdispersion, (True, False))
+    check_choice("unobserved", unobserved, ("estimate", "drop"))
     truncation, chains = _whole("truncation", truncation, 2), _whole("chains", chains, 1)
-    draws, tune, thin = _whole("draws", draws, 20), _whole("tune", tune, 0), _whole("thin", thin, 1)
+    tune, thin = _whole("tune", tune, 0), _whole("thin", thin, 1)
+    most_thin = thin * 2**_MOST_DOUBLINGS if draws is None else thin
+    draws = _whole("draws", _DRAWS if draws is None else draws, 20)
+    sizes.check_settings(draws, tune, thin, chains, truncation)
     counts = read_counts(
         formula,
         data,
@@ -116,26 +136,36 @@ def fit_bayes(
         coords=coords,
         lonlat=lonlat,
         missing=missing,
+        unobserved=unobserved,
         context=context,
     )
-    checks.arviz()  # if it is not installed, say so before sampling
-    from stvcm.bayes.sampler.chains import run_chains
+    sizes.check_size(counts, model, draws, chains, truncation)
+    from stvcm.bayes.sampler.chains import Chains
 
-    trace = run_chains(
+    running = Chains(
         counts,
         model,
         priors,
         select=select,
+        overdispersion=overdispersion,
         truncation=truncation,
-        draws=draws,
-        tune=tune,
-        thin=thin,
         chains=chains,
         seed=seed,
-        progress=progress,
         executor=executor,
     )
-    kept = Draws.from_trace(trace, len(counts.graph.labels), bool(trace.noise_precision.size))
+    running.compile(progress)
+    gaussian = model not in ("dirichlet", "semiparametric")
+    with Progress(chains * (tune + draws * thin), "Sampling", progress) as bar:
+        running.tune(tune, bar)
+        kept = Draws.from_trace(running.sample(draws, thin, bar), counts, gaussian)
+    mixing = checks.mixing_table(counts, kept)
+    while thin < most_thin and checks.mixing_problems(counts, kept, mixing):
+        with Progress(chains * draws * thin, "Not yet converged: sampling on", progress) as bar:
+            thin *= 2
+            later = Draws.from_trace(running.sample(draws // 2, thin, bar), counts, gaussian)
+        kept = kept.followed_by(later)
+        mixing = checks.mixing_table(counts, kept)
+
     result = BayesFit(
         formula=formula,
         model=model,
@@ -146,10 +176,11 @@ def fit_bayes(
         thin=thin,
         _counts=counts,
         _draws=kept,
-        _mixing=checks.mixing_table(counts, kept),
+        _mixing=mixing,
+        overdispersion=overdispersion,
     )
-    if not result.converged:
-        warn(result._convergence_note)
+    for note in filter(None, result._warnings):
+        warn(note)
     return result
 
 

@@ -34,6 +34,8 @@ class BayesPriors:
         For the atoms of a spatial effect, and for the other models' area effects (scale 0.22).
     temporal
         For one step of a random walk (scale 0.07).
+    overdispersion
+        For each of the two area-time effects (scale 0.03).
     weights
         For the CAR fields behind the stick-breaking weights (scale 2).
     concentration
@@ -60,6 +62,7 @@ class BayesPriors:
     fixed: tuple[float, float] = (2.0, 0.5)
     spatial: tuple[float, float] = (1.0, 0.05)
     temporal: tuple[float, float] = (1.0, 0.005)
+    overdispersion: tuple[float, float] = (1.0, 0.001)
     weights: tuple[float, float] = (1.0, 4.0)
     concentration: tuple[float, float, float] = (1.0, 0.0, 10.0)
     link: float = 0.5
@@ -67,7 +70,7 @@ class BayesPriors:
     standardize: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("intercept", "fixed", "spatial", "temporal", "weights"):
+        for name in ("intercept", "fixed", "spatial", "temporal", "overdispersion", "weights"):
             self._check(name, (2,), lambda v: ((v > 0) & (v < np.inf)).all(), _GAMMA)
         self._check(
             "concentration",
@@ -129,8 +132,9 @@ def read_model(model: str | int) -> str:
     return MODELS[model - 1] if isinstance(model, int) else model
 
 
-def scenario_prior(priors: BayesPriors) -> np.ndarray:
+def scenario_prior(priors: BayesPriors, times: int) -> np.ndarray:
     """The prior probabilities of the five scenarios: equation 6 of the paper."""
     effect, space, time = priors.inclusion
+    time *= times > 1
     given = np.outer([1 - time, time], [1 - space, space]).ravel()
     return np.array([1 - effect, *(effect * given)])

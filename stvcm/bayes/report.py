@@ -1,24 +1,21 @@
-"""A fit's summary, its ranking among other fits, and its export to ArviZ."""
+"""A fit's summary, and its ranking among other fits."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stvcm.bayes import checks
-from stvcm.bayes.draws import own_scale
-from stvcm.bayes.priors import MODELS, SCENARIOS, BayesPriors
+from stvcm.bayes import checks, tables
+from stvcm.bayes.posterior import Posterior
+from stvcm.bayes.priors import MODELS, BayesPriors
 from stvcm.errors import DataError, listing, warn
 from stvcm.report.summary import Facts, Notes, Summary, Table
 
-if TYPE_CHECKING:
-    from stvcm.bayes.result import BayesFit
 
-
-def summarise(fit: BayesFit, level: float) -> Summary:
+def summarise(fit: Posterior, level: float) -> Summary:
     """See `BayesFit.summary`."""
     counts, (chains, draws, _) = fit._counts, fit._draws.fixed.shape
     presets = {BayesPriors(): "default", BayesPriors.paper(): "paper"}
@@ -26,6 +23,7 @@ def summarise(fit: BayesFit, level: float) -> Summary:
         "Formula": fit.formula,
         "Model": f"{fit.model} (Model {MODELS.index(fit.model) + 1})",
         "Priors": presets.get(fit.priors, "custom"),
+        "Overdispersion": "allowed for" if fit.overdispersion else "not added",
         "Rows": fit.nobs,
         "Areas": len(counts.graph.labels),
         "Times": len(counts.times),
@@ -35,18 +33,20 @@ def summarise(fit: BayesFit, level: float) -> Summary:
         "NLLK (PSIS-LOO)": f"{fit.nllk_loo:,.1f}",
         "Converged": "yes" if fit.converged else "no",
     }
-    mixing = fit.diagnostics().xs("fixed", level="effect")
+    mixing = fit._mixing.xs("fixed", level="effect").copy()
     mixing[["ess_bulk", "ess_tail"]] = mixing[["ess_bulk", "ess_tail"]].round().astype("Int64")
     title = f"Fixed effects: averages over areas and times, with {100 * level:g}% intervals"
-    sections: list[Any] = [Facts(None, facts), Table(title, fit.fixed_effects(level).join(mixing))]
-    notes = [fit._convergence_note, *counts.notes, _unstable_note(fit), _truncation_note(fit)]
+    fixed = tables.fixed_effects(counts, fit._draws, level).join(mixing)
+    sections: list[Any] = [Facts(None, facts), Table(title, fixed)]
+    notes = [*fit._warnings, *counts.notes, _unstable_note(fit), _truncation_note(fit)]
     if fit.select and len(counts.names) > 1:
-        inclusion = fit.inclusion()
+        inclusion = tables.inclusion(counts, fit._draws, fit.priors)
+        scenarios = tables.scenario_probabilities(counts, fit._draws)
         shown = inclusion.map("{:.3f}".format)
         factors = [column for column in inclusion if column.startswith("bf_")]
         shown[factors] = inclusion[factors].map(_bayes_factor)
         sections += [
-            Table("Scenario probabilities", fit.scenario_probabilities().map("{:.3f}".format)),
+            Table("Scenario probabilities", scenarios.map("{:.3f}".format)),
             Table("Inclusion probabilities and Bayes factors", shown),
         ]
         if inclusion[factors].isin([0, np.inf]).any(axis=None):
@@ -56,11 +56,13 @@ def summarise(fit: BayesFit, level: float) -> Summary:
 
 
 def _bayes_factor(value: float) -> str:
+    if np.isnan(value):
+        return ""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _unstable_note(fit: BayesFit) -> str:
-    if not (count := int(fit.cpo()["unstable"].sum())):
+def _unstable_note(fit: Posterior) -> str:
+    if not (count := int(fit._scores["unstable"].sum())):
         return ""
     return (
         f"The CPO is unstable for {count:,} of {fit.nobs:,} rows (Pareto k above "
@@ -68,11 +70,12 @@ def _unstable_note(fit: BayesFit) -> str:
     )
 
 
-def _truncation_note(fit: BayesFit) -> str:
+def _truncation_note(fit: Posterior) -> str:
     """Name the spatial effects that often use every atom."""
     if "concentration" not in fit._draws.hyperparameters:
         return ""
-    spatial = fit._draws.spatial[:, :: -(-fit._draws.size // 500), :, :, 0]
+    every, clustered = -(-fit._draws.size // 500), range(fit._draws.spatial.shape[2])
+    spatial = np.stack([fit._draws.atom_values(k)[:, ::every] for k in clustered], axis=2)
     used = 1 + (np.diff(np.sort(spatial), axis=-1) > 0).sum(axis=-1)
     full = np.flatnonzero((used == fit.truncation).mean(axis=(0, 1)) > 0.25)
     if not len(full):
@@ -81,7 +84,7 @@ def _truncation_note(fit: BayesFit) -> str:
     return f"All {fit.truncation} clusters are often in use for {names}: try a larger truncation=."
 
 
-def _confounding_note(fit: BayesFit) -> str:
+def _confounding_note(fit: Posterior) -> str:
     """Name the covariates whose varying effect the intercept could take over."""
     counts, x = fit._counts, pd.DataFrame(fit._counts.x, columns=list(fit._counts.names))
     sentences = []
@@ -98,7 +101,7 @@ def _confounding_note(fit: BayesFit) -> str:
     return " ".join(sentences)
 
 
-def compare(fits: Sequence[BayesFit], names: Sequence[str]) -> pd.DataFrame:
+def compare(fits: Sequence[Posterior], names: Sequence[str]) -> pd.DataFrame:
     """Fits to the same counts, from the best PSIS-LOO score down, with paired standard errors."""
     cells, scores, rows = [], [], []
     for fit, name in zip(fits, names, strict=True):
@@ -113,7 +116,7 @@ def compare(fits: Sequence[BayesFit], names: Sequence[str]) -> pd.DataFrame:
                 "same rows, with the same response, area and time columns."
             )
         scores.append(-fit._scores["log_loo"][order])
-        unstable = int(fit.cpo()["unstable"].sum())
+        unstable = int(fit._scores["unstable"].sum())
         rows.append((fit.model, fit.nllk_cv, fit.nllk_loo, unstable, fit.converged))
     table = pd.DataFrame(
         rows, list(names), ["model", "nllk_cv", "nllk_loo", "unstable", "converged"]
@@ -125,46 +128,3 @@ def compare(fits: Sequence[BayesFit], names: Sequence[str]) -> pd.DataFrame:
         stuck = listing(table.index[~table["converged"]])
         warn(f"The chains of {stuck} have not converged, so the ranking may change.")
     return table.sort_values("nllk_loo", kind="stable")
-
-
-def inference_data(fit: BayesFit, log_likelihood: bool) -> Any:
-    """See `BayesFit.to_arviz`. Effects are on the covariates' own scale."""
-    counts, draws = fit._counts, fit._draws
-    change, varying = own_scale(counts), draws.spatial.shape[2]
-    spatial = np.einsum("jk,cdkit->cdjit", change[:varying, :varying], draws.spatial)
-    by_time = spatial.shape[-1] > 1
-    variables = {
-        "fixed": (draws.fixed @ change.T, ["coefficient"]),
-        "spatial": (
-            spatial if by_time else spatial[..., 0],
-            ["varying", "area", "time"] if by_time else ["varying", "area"],
-        ),
-        "temporal": (change @ draws.temporal, ["coefficient", "time"]),
-    }
-    if fit.select:
-        variables["scenario"] = (draws.scenario[:, :, 1:].copy(), ["covariate"])
-    for name, values in draws.hyperparameters.items():
-        if name == "noise_sd":
-            variables[name] = (values[:, :, 0].copy(), [])
-        elif name == "temporal_sd":
-            variables[name] = (values.copy(), ["coefficient"])
-        else:
-            variables[name] = (values[:, :, :varying].copy(), ["varying"])
-    pointwise = None
-    if log_likelihood:
-        parts = [draws.log_likelihood(counts, rows) for rows in draws.chunks(fit.nobs)]
-        pointwise = {"count": np.concatenate(parts, axis=-1)}
-    return checks.arviz().from_dict(
-        posterior={name: values for name, (values, _) in variables.items()},
-        log_likelihood=pointwise,
-        observed_data={"count": counts.y.astype(np.int64)},
-        dims={name: dims for name, (_, dims) in variables.items()} | {"count": ["row"]},
-        coords={
-            "coefficient": list(counts.names),
-            "covariate": list(counts.names[1:]),
-            "varying": list(counts.names[:varying]),
-            "area": list(counts.graph.labels),
-            "time": counts.axis.plottable(counts.times),
-        },
-        posterior_attrs={"scenarios": ", ".join(SCENARIOS)},
-    )

@@ -4,17 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from stvcm.bayes import checks, clusters, plots, report
-from stvcm.bayes.counts import Counts
-from stvcm.bayes.draws import Draws, describe, own_scale
-from stvcm.bayes.priors import EFFECTS, HAS, SCENARIOS, BayesPriors, scenario_prior
-from stvcm.errors import check_choice, check_level, listing, suggestion
+from stvcm.bayes import clusters, export, plots, report, tables
+from stvcm.bayes.posterior import Posterior
+from stvcm.bayes.priors import HAS
 from stvcm.report.summary import Summary
 from stvcm.storage.files import Saveable
 
@@ -23,23 +20,12 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BayesFit(Saveable):
+class BayesFit(Posterior, Saveable):
     """The posterior of a model for areal counts: see `stvcm.fit_bayes`.
 
     Estimates are posterior means on the covariates' own scale, averaged over scenarios with an
     excluded effect as zero. ``se`` is the posterior standard deviation; intervals are equal-tailed.
     """
-
-    formula: str
-    model: str
-    select: bool
-    priors: BayesPriors
-    truncation: int
-    tune: int
-    thin: int
-    _counts: Counts
-    _draws: Draws
-    _mixing: pd.DataFrame
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -49,18 +35,8 @@ class BayesFit(Saveable):
         """The model, its fixed effects, the selection, and the checks on the chains."""
         return report.summarise(self, level)
 
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._counts.y)
-
-    @property
-    def converged(self) -> bool:
-        """Whether R-hat, the effective sample sizes and the chains' agreement all pass."""
-        return not self._convergence_note
-
     def diagnostics(self) -> pd.DataFrame:
-        """ArviZ's R-hat and effective sample sizes: of fixed effects, and of the others' sizes."""
+        """R-hat and effective sample sizes: of fixed effects, and of the other effects' sizes."""
         return self._mixing.copy()
 
     def scenario_probabilities(self) -> pd.DataFrame:
@@ -69,27 +45,19 @@ class BayesFit(Saveable):
         These are no effect, a fixed effect, and a fixed effect that also varies over space, over
         time, or over both. A model that selects nothing has probability 1 on what it assumes.
         """
-        shares = checks.scenario_shares(self._draws).mean(axis=0)
-        return pd.DataFrame(shares[1:], list(self._counts.names[1:]), list(SCENARIOS))
+        return tables.scenario_probabilities(self._counts, self._draws)
 
     def inclusion(self) -> pd.DataFrame:
         """For each covariate, the probability of each effect, and its Bayes factor (``bf_``).
 
         A Bayes factor of 0 or infinity means only that no draw had, or lacked, the effect.
-        Without selection it is NaN.
+        It is NaN for an effect that is not selected.
         """
-        included = HAS[self._draws.scenario[:, :, 1:]].mean(axis=(0, 1))
-        prior = scenario_prior(self.priors) @ HAS if self.select else np.nan
-        with np.errstate(divide="ignore"):
-            factors = included / (1 - included) * (1 - prior) / prior
-        columns = [*EFFECTS, *(f"bf_{effect}" for effect in EFFECTS)]
-        return pd.DataFrame(np.hstack([included, factors]), list(self._counts.names[1:]), columns)
+        return tables.inclusion(self._counts, self._draws, self.priors if self.select else None)
 
     def fixed_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """Each coefficient's average over the areas and times, with its interval."""
-        check_level(level)
-        values = self._draws.fixed @ own_scale(self._counts).T
-        return pd.DataFrame(describe(values, level), list(self._counts.names))
+        """Each coefficient's average over the times and the areas with data, with its interval."""
+        return tables.fixed_effects(self._counts, self._draws, level)
 
     @property
     def params(self) -> pd.Series:
@@ -109,33 +77,16 @@ class BayesFit(Saveable):
         `over` names the area column for a row per area, averaged over time; or the time column
         for a row per time, averaged over areas.
         """
-        counts = self._counts
-        check_level(level)
-        check_choice("over", over, (None, counts.graph.name, counts.axis.name))
-        weights = own_scale(counts)[self._position(name)]
-        areas, times = np.arange(len(counts.graph.labels)), np.arange(len(counts.times))
-        if over is None:
-            areas, times = np.repeat(areas, len(times)), np.tile(times, len(areas))
-        area = None if over == counts.axis.name else areas
-        time = None if over == counts.graph.name else times
-        keys, parts = self._keys(area, time), []
-        for rows in self._draws.chunks(len(keys)):
-            where = (None if codes is None else codes[rows] for codes in (area, time))
-            values = self._draws.combine(np.tile(weights, (len(keys.index[rows]), 1)), *where)
-            parts.append(pd.DataFrame(describe(values, level)))
-        return pd.concat([keys, pd.concat(parts, ignore_index=True)], axis="columns")
+        return tables.coefficient(self._counts, self._draws, name, over, level)
 
     def relative_risk(self, level: float = 0.95) -> pd.DataFrame:
-        """For each row used: the raw ratio ``smr``, the relative risk, and its chance above 1."""
-        check_level(level)
-        counts, parts = self._counts, []
-        for rows in self._draws.chunks(self.nobs):
-            risk = np.exp(self._draws.log_risk(counts, rows))
-            raw = {"observed": counts.y[rows], "expected": counts.expected[rows]}
-            raw["smr"] = raw["observed"] / raw["expected"]
-            above = {"prob_above_1": (risk > 1).mean(axis=(0, 1))}
-            parts.append(pd.DataFrame(raw | describe(risk, level) | above))
-        return self._by_row(pd.concat(parts, ignore_index=True))
+        """For each area and time: the raw ratio ``smr``, the relative risk, and its chance above 1.
+
+        The rows used come first, and then the cells without a count. Those that the data have no
+        row for are indexed -1, -2 and so on. ``imputed`` marks a cell whose covariates are unknown,
+        and were taken from the means of its area and its time.
+        """
+        return tables.relative_risk(self._counts, self._draws, level)
 
     def co_clustering(self, name: str) -> pd.DataFrame:
         """For each two areas, the chance that they share a value, given that the effect varies."""
@@ -153,40 +104,41 @@ class BayesFit(Saveable):
         ``cpo`` is the paper's harmonic mean, and ``log_loo`` the Pareto-smoothed estimate of
         ``log_cpo``. ``unstable`` flags a ``pareto_k`` above 0.7: a few draws then decide both.
         """
-        scores = self._scores
-        unstable = ~(scores["pareto_k"] <= checks.MOST_PARETO_K)
-        columns = {"cpo": np.exp(scores["log_cpo"]), **scores, "unstable": unstable}
-        return self._by_row(pd.DataFrame(columns))
-
-    @property
-    def nllk_cv(self) -> float:
-        """Minus the sum of the log CPOs. Smaller is better."""
-        return -float(self._scores["log_cpo"].sum())
-
-    @property
-    def nllk_loo(self) -> float:
-        """The same quantity by PSIS-LOO: minus ArviZ's ``elpd_loo``."""
-        return -float(self._scores["log_loo"].sum())
+        columns = {"cpo": np.exp(self._scores["log_cpo"]), **self._scores}
+        counts = self._counts
+        return (
+            tables.keys(counts, counts.area, counts.time).assign(**columns).set_axis(counts.index)
+        )
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """The draws as ArviZ's InferenceData. The log-likelihood takes draws x rows numbers."""
-        return report.inference_data(self, log_likelihood)
+        """The draws, for ArviZ: its InferenceData, or from version 1 an xarray DataTree.
+
+        The log-likelihood takes draws x rows numbers.
+        """
+        return export.inference_data(self._counts, self._draws, self.select, log_likelihood)
 
     def plot(self, *, ax: Any = None) -> Figure:
-        """An overview: every coefficient by time, as from `plot_times`."""
+        """An overview: `plot_times`, or `plot_densities` if there is only one time."""
+        if len(self._counts.times) == 1:
+            return self.plot_densities(ax=ax)
         return self.plot_times(ax=ax)
 
     def plot_densities(self, *, ax: Any = None) -> Figure:
-        """The distribution of each spatial effect across areas (the paper's Figure 2)."""
-        return plots.densities(self, ax)
+        """The distribution of each likely spatial effect across areas (the paper's Figure 2)."""
+        return plots.densities(self._counts, self._draws, ax)
 
-    def plot_areas(self, name: str, *, level: float = 0.95, ax: Any = None) -> Figure:
-        """Box plots of a coefficient by area, with whiskers at `level` (Figure 3)."""
-        return plots.area_boxes(self, name, level, ax)
+    def plot_areas(
+        self, name: str, *, level: float = 0.95, labels: Any = None, ax: Any = None
+    ) -> Figure:
+        """Box plots of a coefficient by area, with whiskers at `level` (Figure 3).
+
+        `labels` is a dict or Series that gives the names to print in place of the areas' codes.
+        """
+        return plots.area_boxes(self._counts, self._draws, name, level, labels, ax)
 
     def plot_times(self, name: str | None = None, *, level: float = 0.95, ax: Any = None) -> Figure:
-        """Box plots by time of one coefficient, or of them all (Figure 4)."""
-        return plots.time_boxes(self, name, level, ax)
+        """Box plots by time of one coefficient, or of all the likely ones (Figure 4)."""
+        return plots.time_boxes(self._counts, self._draws, name, level, ax)
 
     def plot_risk(self, times: Any = None, *, polygons: Any = None, ax: Any = None) -> Figure:
         """Maps of the raw ratios above the estimated relative risks (Figure 5).
@@ -194,11 +146,11 @@ class BayesFit(Saveable):
         By default they show the first, middle and last time. Maps need `polygons`, or ``coords=``
         in the fit.
         """
-        return plots.risk_maps(self, times, polygons, ax)
+        return plots.risk_maps(self._counts, self._draws, times, polygons, ax)
 
     def plot_map(self, name: str, *, polygons: Any = None, ax: Any = None) -> Figure:
         """A map of a coefficient, averaged over time."""
-        return plots.coefficient_map(self, name, polygons, ax)
+        return plots.coefficient_map(self._counts, self._draws, name, polygons, ax)
 
     @classmethod
     def _compare(
@@ -208,29 +160,9 @@ class BayesFit(Saveable):
             raise ValueError(f"by={by!r} is for stvcm.fit: Bayesian fits are ranked by PSIS-LOO.")
         return report.compare(fits, names)
 
-    @cached_property
-    def _scores(self) -> dict[str, np.ndarray]:
-        return checks.leave_one_out(self._counts, self._draws)
-
-    @cached_property
-    def _convergence_note(self) -> str:
-        problems = checks.mixing_problems(self._counts, self._draws, self._mixing)
-        remedy = "Run longer: raise tune=, and draws= or thin=."
-        return " ".join(["The chains have not converged.", *problems, remedy]) if problems else ""
-
-    def _position(self, name: str) -> int:
-        names = self._counts.names
-        for k, known in enumerate(names):
-            if known.replace(" ", "") == str(name).replace(" ", ""):
-                return k
-        raise ValueError(
-            f"There is no coefficient {name!r}: the model has {listing(names, 20)}."
-            + suggestion(name, names)
-        )
-
     def _atoms(self, name: str) -> np.ndarray:
         """The spatial effect, (draws, areas), in those draws that include it."""
-        k, draws = self._position(name), self._draws
+        k, draws = tables.position(self._counts, name), self._draws
         if "concentration" not in draws.hyperparameters or k >= draws.spatial.shape[2]:
             raise ValueError(
                 f"The {self.model} model does not cluster the areas for {name!r}. "
@@ -242,20 +174,4 @@ class BayesFit(Saveable):
                 f"{name!r} varies over space in no draw, so it has no clusters. Fit with "
                 "select=False to see them regardless."
             )
-        return draws.spatial[:, :, k, :, 0][included]
-
-    def _keys(self, area: np.ndarray | None, time: np.ndarray | None) -> pd.DataFrame:
-        """The labels of some areas and times, as the data's own columns."""
-        counts, keys = self._counts, {}
-        if area is not None:
-            keys[counts.graph.name] = pd.Index(counts.graph.labels)[area]
-        if time is not None:
-            labels = pd.Index(counts.axis.decode(counts.times))
-            if labels.dtype == float and (counts.times % 1 == 0).all():
-                labels = labels.astype(np.int64)
-            keys[counts.axis.name] = labels[time]
-        return pd.DataFrame(keys)
-
-    def _by_row(self, table: pd.DataFrame) -> pd.DataFrame:
-        keys = self._keys(self._counts.area, self._counts.time)
-        return pd.concat([keys, table], axis="columns").set_axis(self._counts.index)
+        return draws.atom_values(k)[included]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,6 +30,24 @@ def entry_point(function: Function) -> Function:
         return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:  # there is no folder that the cache can be written to
         return numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def announcing() -> AbstractContextManager[Any]:
+    """A context that says so if anything is compiled in it, and not read from the cache."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: Any) -> None:
+            if not self.said:
+                print("stvcm is compiling its sampler, which takes a minute.", file=sys.stderr)
+            self.said = True
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Announcer())
 
 
 def source_digest() -> int:

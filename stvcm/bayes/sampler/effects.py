@@ -89,7 +89,7 @@ def build_block(
                 values[p + g, row] = data.x[j, row]
                 columns[g, row] = place[member, atoms + data.time[row]]
             g += 1
-    return Block(values, columns, precision, np.zeros(size), 0.5 * log_determinant), theta, place
+    return Block(values, columns, precision, 0.5 * log_determinant), theta, place
 
 
 @kernel

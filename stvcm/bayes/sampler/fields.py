@@ -1,4 +1,4 @@
-"""Updates of the Gaussian site effects in the comparison models.
+"""Updates of the Gaussian site effects.
 
 Row k of a field multiplies covariate k. The precision matrix between rows is Wishart, scaled so
 that each row's own precision has the gamma prior of the spatial effects.
@@ -13,13 +13,13 @@ from numpy.random import Generator
 
 from stvcm.bayes.sampler.car import component_means, row_of_q, times_q
 from stvcm.bayes.sampler.compiler import kernel
-from stvcm.bayes.sampler.moves import accept, dot, draw_gamma, jitter
-from stvcm.bayes.sampler.newton import Block, cholesky, solve_transposed
-from stvcm.bayes.sampler.state import FIXED, Data, Effects, Field
+from stvcm.bayes.sampler.moves import accept, dot, draw_gamma, jitter, log_likelihood
+from stvcm.bayes.sampler.newton import cholesky, solve_transposed
+from stvcm.bayes.sampler.state import Data, Field
 
 
 @kernel
-def _residual(field: Field, k: int) -> np.ndarray:
+def unexplained(field: Field, k: int) -> np.ndarray:
     """Row k less its mean given the other rows: a CAR field with precision `precision[k, k]`."""
     result = np.zeros(field.values.shape[1])
     for j in range(len(field.values)):
@@ -32,7 +32,7 @@ def _residual(field: Field, k: int) -> np.ndarray:
 def update_sites(data: Data, eta: np.ndarray, field: Field, k: int, rng: Generator) -> None:
     """A random-walk step at each site, scaled by the curvature that the counts suggest."""
     lattice, x, precision = field.lattice, data.x[k], field.precision[k, k]
-    residual = _residual(field, k)
+    residual = unexplained(field, k)
     means = component_means(lattice, residual)
     for i in range(len(residual)):
         pull, diagonal = row_of_q(lattice, residual, means, i)
@@ -62,12 +62,12 @@ def rescale(
     scale = math.exp(step)
     freedom = 2.0 * shape + len(precision) - 1.0
     log_ratio = -freedom * step - rate * precision[k, k] * (1.0 / (scale * scale) - 1.0)
+    proposed = eta.copy()
     for row in range(len(eta)):
-        change = (scale - 1.0) * values[data.site[row]] * data.x[k, row]
-        log_ratio += data.y[row] * change - math.exp(eta[row] + change) + math.exp(eta[row])
-    if accept(log_ratio, rng):
+        proposed[row] += (scale - 1.0) * values[data.site[row]] * data.x[k, row]
+    if accept(log_ratio + log_likelihood(data.y, proposed) - log_likelihood(data.y, eta), rng):
         for row in range(len(eta)):
-            eta[row] += (scale - 1.0) * values[data.site[row]] * data.x[k, row]
+            eta[row] = proposed[row]
         for i in range(len(values)):
             values[i] *= scale
         for j in range(len(precision)):
@@ -101,7 +101,7 @@ def update_field_precision(field: Field, shape: float, rate: float, rng: Generat
 @kernel
 def split_intercept(car: Field, noise: Field, rng: Generator) -> None:
     """Share each site's intercept anew between the two fields; the data see only the sum."""
-    lattice, residual = car.lattice, _residual(car, 0)
+    lattice, residual = car.lattice, unexplained(car, 0)
     means = component_means(lattice, residual)
     smooth, rough = car.precision[0, 0], noise.precision[0, 0]
     for i in range(len(residual)):
@@ -113,36 +113,3 @@ def split_intercept(car: Field, noise: Field, rng: Generator) -> None:
         noise.values[0, i] -= step
         residual[i] += step
         means[lattice.component[i]] += lattice.share[i] * step
-
-
-@kernel
-def exchange_block(data: Data, effects: Effects, field: Field) -> Block:
-    """The fixed effects as a block, when the field's intercept offsets their change at each site.
-
-    A covariate that differs mainly between areas is confounded with the field, and its
-    coefficient would otherwise creep.
-    """
-    (p, rows), means = data.x.shape, data.site_means
-    values, precision, pull = np.zeros((p, rows)), np.zeros((p, p)), np.zeros(p)
-    held = _residual(field, 0)
-    for a in range(p):
-        for i in range(len(held)):
-            held[i] += means[a, i] * effects.alpha[a]
-    for a in range(p):
-        for row in range(rows):
-            values[a, row] = data.x[a, row] - means[a, data.site[row]]
-        product = times_q(field.lattice, means[a])
-        pull[a] = field.precision[0, 0] * dot(product, held)
-        for b in range(a + 1):
-            precision[a, b] = field.precision[0, 0] * dot(product, means[b])
-        precision[a, a] += effects.precision[a, FIXED]
-    return Block(values, np.full((0, rows), -1), precision, pull, 0.0)
-
-
-@kernel
-def store_exchange(data: Data, effects: Effects, field: Field, alpha: np.ndarray) -> None:
-    """Take the accepted fixed effects of `exchange_block`, and offset them in the field."""
-    for a in range(len(alpha)):
-        for i in range(field.values.shape[1]):
-            field.values[0, i] -= (alpha[a] - effects.alpha[a]) * data.site_means[a, i]
-        effects.alpha[a] = alpha[a]

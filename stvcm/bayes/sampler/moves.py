@@ -77,3 +77,23 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     for j in range(len(a)):
         total += a[j] * b[j]
     return total
+
+
+@kernel
+def log_likelihood(y: np.ndarray, eta: np.ndarray) -> float:
+    """Of Poisson counts with means exp(eta), up to a constant."""
+    mean, total = eta.copy(), 0.0
+    exponentiate(mean)
+    for row in range(len(y)):
+        total += y[row] * eta[row] - mean[row]
+    return total
+
+
+@kernel
+def misfit(weight: float, gap: float, step: float) -> float:
+    """What a step in eta adds to a count's log-likelihood, less what the guide says that it adds.
+
+    `gap` is eta less the guide's centre. A move that is reversible under the guide's likelihood is
+    made exact by accepting it with the sum of these as its log ratio.
+    """
+    return weight * (step * (1.0 + gap + 0.5 * step) - math.exp(gap + step) + math.exp(gap))

@@ -20,13 +20,12 @@ from stvcm.bayes.sampler.moves import accept, dot, exponentiate
 class Block(NamedTuple):
     """A design of p dense columns, then g factors that each pick one column for every row.
 
-    The log prior is `constant + pull @ theta - theta @ precision @ theta / 2`.
+    The log prior is `constant - theta @ precision @ theta / 2`.
     """
 
     values: np.ndarray  # (p + g, N) the dense columns, then each factor's multiplier
     columns: np.ndarray  # (g, N) the column that each factor picks, ascending by factor
     precision: np.ndarray  # only the lower triangle is read
-    pull: np.ndarray
     constant: float
 
 
@@ -53,6 +52,50 @@ def solve_transposed(factor: np.ndarray, vector: np.ndarray) -> None:
 
 
 @kernel
+def solve(matrix: np.ndarray, vector: np.ndarray) -> None:
+    """Overwrite `matrix` by its Cholesky factor, and `vector` by the solution of the system."""
+    cholesky(matrix)
+    for i in range(len(vector)):
+        total = vector[i]
+        for j in range(i):
+            total -= matrix[i, j] * vector[j]
+        vector[i] = total / matrix[i, i]
+    solve_transposed(matrix, vector)
+
+
+@kernel
+def log_gaussian(
+    factor: np.ndarray, mean: np.ndarray, theta: np.ndarray, start: np.ndarray, memory: float
+) -> float:
+    """The log density with which `draw_gaussian` goes from `start` to `theta`, less a constant."""
+    whitened, total = np.zeros(len(theta)), 0.0
+    for i in range(len(theta)):
+        step = theta[i] - mean[i]
+        if memory > 0.0:
+            step -= memory * (start[i] - mean[i])
+        for j in range(i + 1):
+            whitened[j] += factor[i, j] * step
+        total += math.log(factor[i, i])
+    return total - 0.5 * dot(whitened, whitened) / (1.0 - memory * memory)
+
+
+@kernel
+def draw_gaussian(
+    factor: np.ndarray, mean: np.ndarray, start: np.ndarray, memory: float, rng: Generator
+) -> tuple[np.ndarray, float]:
+    """An autoregressive step from `start` that keeps N(mean, (L L')^-1), and its log density."""
+    theta = np.zeros(len(mean))
+    for i in range(len(mean)):
+        theta[i] = math.sqrt(1.0 - memory * memory) * rng.standard_normal()
+    solve_transposed(factor, theta)
+    for i in range(len(mean)):
+        theta[i] += mean[i]
+        if memory > 0.0:
+            theta[i] += memory * (start[i] - mean[i])
+    return theta, log_gaussian(factor, mean, theta, start, memory)
+
+
+@kernel
 def _predict(block: Block, theta: np.ndarray) -> np.ndarray:
     """The block's part of the linear predictor."""
     values, columns = block.values, block.columns
@@ -69,7 +112,7 @@ def _predict(block: Block, theta: np.ndarray) -> np.ndarray:
 
 @kernel
 def _log_prior(block: Block, theta: np.ndarray) -> float:
-    total = block.constant + dot(block.pull, theta)
+    total = block.constant
     for i in range(len(theta)):
         total -= 0.5 * block.precision[i, i] * theta[i] * theta[i]
         for j in range(i):
@@ -86,7 +129,7 @@ def _approximate(
     `part` is the share of `eta` that the block is to replace.
     """
     values, columns = block.values, block.columns
-    dense, rows, size = len(values) - len(columns), len(y), len(block.pull)
+    dense, rows, size = len(values) - len(columns), len(y), len(block.precision)
     weight, work, scaled = eta.copy(), np.zeros(rows), np.zeros(rows)
     exponentiate(weight)
     loglik = 0.0
@@ -114,13 +157,7 @@ def _approximate(
             for h in range(g + 1):
                 gram[column, columns[h, row]] += value * values[dense + h, row]
 
-    cholesky(gram)
-    for i in range(size):
-        total = mean[i] + block.pull[i]
-        for j in range(i):
-            total -= gram[i, j] * mean[j]
-        mean[i] = total / gram[i, i]
-    solve_transposed(gram, mean)
+    solve(gram, mean)
     return gram, mean, loglik
 
 
@@ -153,34 +190,18 @@ def move_block(
     """
     part = _predict(old, theta)
     factor, mean, loglik = _approximate(new, y, eta, part)
-    spread = math.sqrt(1.0 - memory * memory)
-    proposal = np.zeros(len(mean))
-    log_ratio = log_odds - loglik - _log_prior(old, theta)
-    for i in range(len(mean)):
-        proposal[i] = rng.standard_normal()
-        log_ratio += 0.5 * proposal[i] * proposal[i] - math.log(factor[i, i])
-    solve_transposed(factor, proposal)
-    for i in range(len(mean)):
-        proposal[i] = mean[i] + spread * proposal[i]
-        if memory > 0.0:
-            proposal[i] += memory * (theta[i] - mean[i])
+    proposal, forward = draw_gaussian(factor, mean, theta, memory, rng)
+    log_ratio = log_odds - loglik - _log_prior(old, theta) - forward
 
     new_part, new_eta = _predict(new, proposal), np.zeros(len(eta))
     for row in range(len(eta)):
         new_eta[row] = eta[row] - part[row] + new_part[row]
     factor, mean, new_loglik = _approximate(old, y, new_eta, new_part)
     log_ratio += new_loglik + _log_prior(new, proposal)
-    whitened = np.zeros(len(theta))
-    for i in range(len(theta)):
-        step = theta[i] - mean[i]
-        if memory > 0.0:
-            step -= memory * (proposal[i] - mean[i])
-        for j in range(i + 1):
-            whitened[j] += factor[i, j] * step / spread
-        log_ratio += math.log(factor[i, i])
-    log_ratio -= 0.5 * dot(whitened, whitened)
+    log_ratio += log_gaussian(factor, mean, theta, proposal, memory)
 
-    accepted = accept(log_ratio, rng) or (climb and new_loglik > loglik + len(proposal) + 20.0)
+    gain = new_loglik - loglik + log_odds
+    accepted = accept(log_ratio, rng) or (climb and gain > len(proposal) + 20.0)
     if accepted:
         for row in range(len(eta)):
             eta[row] = new_eta[row]

@@ -8,7 +8,17 @@ from scipy.sparse.csgraph import connected_components
 
 from stvcm.bayes.counts import Counts
 from stvcm.bayes.priors import SCENARIOS, BayesPriors, scenario_prior
-from stvcm.bayes.sampler.state import Data, Effects, Field, Lattice, Prior, State, Sticks, Trace
+from stvcm.bayes.sampler.state import (
+    Data,
+    Drift,
+    Effects,
+    Field,
+    Lattice,
+    Prior,
+    State,
+    Sticks,
+    Trace,
+)
 
 # The scenarios of the intercept and of the covariates, Gaussian fields apart.
 _SCENARIOS = {
@@ -18,6 +28,8 @@ _SCENARIOS = {
     "dirichlet": ("both", "fixed"),
     "semiparametric": ("both", "both"),
 }
+_AT_ONE_TIME = {"temporal": "fixed", "both": "spatial"}
+_NO_COUNT = -300.0  # the log offset of a cell without a count: 0 is then certain, whatever its risk
 
 
 def make_lattice(contacts: sparse.csr_array) -> Lattice:
@@ -29,35 +41,36 @@ def make_lattice(contacts: sparse.csr_array) -> Lattice:
 
 
 def make_data(counts: Counts, model: str) -> tuple[Data, Lattice, np.ndarray]:
-    """The rows in order of area and time, the lattice of their sites, and the log offsets."""
-    order = np.lexsort((counts.time, counts.area))
-    site, time = counts.area[order].astype(np.int64), counts.time[order].astype(np.int64)
+    """The cells in order of area and time, the lattice of their sites, and the log offsets."""
     contacts, times = counts.graph.matrix(), len(counts.steps)
+    cells, used = contacts.shape[0] * times, counts.area * times + counts.time
+    y, x, offset = np.zeros(cells), np.zeros((len(counts.names), cells)), np.full(cells, _NO_COUNT)
+    y[used], x[:, used], offset[used], x[0] = counts.y, counts.x.T, np.log(counts.expected), 1.0
+    site, time = np.divmod(np.arange(cells, dtype=np.int64), times)
     if model == "dynamic":  # a separate copy of the map at each time
         site, contacts = site * times + time, sparse.kron(contacts, sparse.eye(times), "coo")
     lattice = make_lattice(sparse.csr_array(contacts))
-    x, sites = np.ascontiguousarray(counts.x[order].T), len(lattice.share)
-    sizes = np.bincount(site, minlength=sites)
-    means = np.array([np.bincount(site, column, sites) / np.maximum(sizes, 1) for column in x])
-    first_row = np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    first_row = np.arange(0, cells + 1, cells // len(lattice.share), dtype=np.int64)
     gaps = np.diff(counts.steps, prepend=counts.steps[0] - 1).astype(float)
-    data = Data(counts.y[order].astype(float), x, site, time, first_row, gaps, means)
-    return data, lattice, np.log(counts.expected[order])
+    return Data(y, x, site, time, first_row, gaps), lattice, offset
 
 
-def make_prior(priors: BayesPriors, model: str, select: bool, coefficients: int) -> Prior:
+def make_prior(priors: BayesPriors, model: str, select: bool, data: Data) -> Prior:
     """The priors as arrays."""
-    precision = np.tile([priors.fixed, priors.spatial, priors.temporal], (coefficients, 1, 1))
+    precision = np.tile([priors.fixed, priors.spatial, priors.temporal], (len(data.x), 1, 1))
     precision[0, 0] = priors.intercept
     # A vague prior's own draws are absurd, and an effect proposed with one is never accepted.
     pseudo = precision.copy()
     pseudo[..., 0] = np.maximum(pseudo[..., 0], 0.5)
     full = model == "semiparametric"
+    with np.errstate(divide="ignore"):
+        log_scenario = np.log(scenario_prior(priors, len(data.gaps)))
     return Prior(
         precision=precision,
         pseudo=pseudo,
-        log_scenario=np.log(scenario_prior(priors)),
+        log_scenario=log_scenario,
         weights=priors.weights,
+        drift=priors.overdispersion,
         concentration=priors.concentration,
         link=priors.link,
         select=select and full,
@@ -71,15 +84,19 @@ def make_state(
     offset: np.ndarray,
     prior: Prior,
     model: str,
+    overdispersion: bool,
     truncation: int,
     all_in: bool,
     rng: np.random.Generator,
 ) -> State:
     """A random start, with every covariate's effects in the model or, if they may be, all out."""
-    p, sites = len(data.x), len(lattice.share)
+    p, sites, times = len(data.x), len(lattice.share), len(data.gaps)
     clustered = {"dirichlet": 1, "semiparametric": p}.get(model, 0)
-    smooth = {"convolution": 1, "mcar": p, "dynamic": 1}.get(model, 0)
-    intercept, covariate = (SCENARIOS.index(name) for name in _SCENARIOS[model])
+    smooth = {"convolution": 1, "mcar": p, "dynamic": 1}.get(model, int(overdispersion))
+    # The dynamic model's fields, and any model's at a single time, are area-time effects already.
+    drifting = sites if overdispersion and model != "dynamic" and times > 1 else 0
+    names = [_AT_ONE_TIME.get(name, name) if times == 1 else name for name in _SCENARIOS[model]]
+    intercept, covariate = (SCENARIOS.index(name) for name in names)
     scenario = np.full(p, covariate if all_in or not prior.select else 0, dtype=np.int64)
     scenario[0] = intercept
 
@@ -90,7 +107,7 @@ def make_state(
         eta=offset + alpha @ data.x,
         scenario=scenario,
         alpha=alpha,
-        gamma=np.zeros((p, len(data.gaps))),
+        gamma=np.zeros((p, times)),
         atoms=np.zeros((clustered, truncation)),
         labels=rng.integers(min(truncation, 4), size=(clustered, sites)),
         precision=np.outer(size**2, [0.1, 10.0, 10.0]),
@@ -106,7 +123,11 @@ def make_state(
     islands = make_lattice(sparse.csr_array((sites, sites)))
     car = Field(lattice, np.zeros((smooth, sites)), np.diag(10.0 * size[:smooth] ** 2))
     noise = Field(islands, np.zeros((rough, sites)), 10.0 * np.eye(rough))
-    return State(effects, sticks, car, noise)
+    drifts = (
+        Drift(graph, np.zeros((drifting, times)), np.array([100.0]), np.array([0.5]))
+        for graph in (lattice, islands)
+    )
+    return State(effects, sticks, car, noise, *drifts)
 
 
 def make_trace(state: State, draws: int) -> Trace:
@@ -118,6 +139,9 @@ def make_trace(state: State, draws: int) -> Trace:
         spatial=np.zeros((draws, max(clustered, len(state.car.values)), sites)),
         temporal=np.zeros((draws, p, times)),
         precision=np.zeros((draws, p, 3)),
-        noise_precision=np.zeros((draws, len(state.noise.values))),
         concentration=np.zeros((draws, clustered)),
+        atoms=np.zeros((draws, sites if clustered and len(state.car.values) else 0)),
+        cells=np.zeros((draws, *state.rough.values.shape), dtype=np.float32),
+        field_precision=np.zeros((draws, 4)),
+        rho=np.zeros((draws, 2)),
     )

@@ -2,7 +2,7 @@
 
 Sizes: N rows, p coefficients (the intercept first), T times, r atoms, and n sites. A site is an
 area, except in the dynamic model, where it is an area at one time. The first c coefficients have
-a stick-breaking prior and the first q a Gaussian CAR field; each model has one kind or the other.
+a stick-breaking prior and the first q a Gaussian CAR field. What a model lacks has no rows.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ FIXED, SPATIAL, TEMPORAL = 0, 1, 2
 
 
 class Data(NamedTuple):
-    """The observations, sorted by site."""
+    """A row for every area and time, in that order. A cell without a count expects none."""
 
     y: np.ndarray  # (N,) counts
     x: np.ndarray  # (p, N) covariates
@@ -23,7 +23,6 @@ class Data(NamedTuple):
     time: np.ndarray  # (N,)
     first_row: np.ndarray  # (n + 1,) where each site's rows begin
     gaps: np.ndarray  # (T,) steps of the random walk since the time before
-    site_means: np.ndarray  # (p, n) the covariates' mean at each site
 
 
 class Lattice(NamedTuple):
@@ -42,6 +41,7 @@ class Prior(NamedTuple):
     pseudo: np.ndarray  # (p, 3, 2) stands in for `precision` while an effect is excluded
     log_scenario: np.ndarray  # (5,)
     weights: tuple[float, float]  # of the precision of phi
+    drift: tuple[float, float]  # of the precision of an area-time effect
     concentration: tuple[float, float, float]  # shape, rate and upper bound of M
     link: float  # upper bound of lambda
     select: bool
@@ -78,6 +78,24 @@ class Field(NamedTuple):
     precision: np.ndarray  # (q, q)
 
 
+class Drift(NamedTuple):
+    """An effect for each area and time, which is AR(1) over time: see `drift`."""
+
+    lattice: Lattice
+    values: np.ndarray  # (n, T)
+    precision: np.ndarray  # (1,) tau
+    rho: np.ndarray  # (1,)
+
+
+class Guide(NamedTuple):
+    """A Gaussian likeness of the posterior, from which moves are proposed: see `tuning`."""
+
+    centre: np.ndarray  # (N,) the eta about which the log-likelihood is expanded to second order
+    weight: np.ndarray  # (N,) its curvature there, exp(centre)
+    directions: np.ndarray  # (at most p + p T, M) R of `exchange`
+    curvature: np.ndarray  # (p + p T, p + p T) H of `exchange`
+
+
 class State(NamedTuple):
     """Everything that a sweep changes."""
 
@@ -85,6 +103,8 @@ class State(NamedTuple):
     sticks: Sticks
     car: Field
     noise: Field  # on a lattice of islands, so its values are independent
+    smooth: Drift
+    rough: Drift  # on islands too
 
 
 class Trace(NamedTuple):
@@ -95,5 +115,8 @@ class Trace(NamedTuple):
     spatial: np.ndarray  # (d, max(c, q), n)
     temporal: np.ndarray  # (d, p, T)
     precision: np.ndarray  # (d, p, 3)
-    noise_precision: np.ndarray  # (d, min(q, 1))
     concentration: np.ndarray  # (d, c)
+    atoms: np.ndarray  # (d, n) the intercept's, if `spatial` mixes them with fields
+    cells: np.ndarray  # (d, n, T) smooth + rough, in single precision since they are so many
+    field_precision: np.ndarray  # (d, 4) of the intercept's car, noise, smooth and rough
+    rho: np.ndarray  # (d, 2) of smooth and rough

@@ -8,23 +8,26 @@ import numpy as np
 from numpy.random import Generator
 
 from stvcm.bayes.priors import HAS
+from stvcm.bayes.sampler import drift, fields, labels, sticks
 from stvcm.bayes.sampler import effects as effect
-from stvcm.bayes.sampler import fields, labels, sticks
 from stvcm.bayes.sampler.compiler import entry_point, kernel, source_digest
+from stvcm.bayes.sampler.exchange import exchange
 from stvcm.bayes.sampler.newton import draw_memory, move_block
+from stvcm.bayes.sampler.spatial import update_spatial
 from stvcm.bayes.sampler.state import (
     FIXED,
     SPATIAL,
     TEMPORAL,
     Data,
     Effects,
-    Field,
-    Lattice,
+    Guide,
     Prior,
     State,
-    Sticks,
     Trace,
 )
+
+# For each scenario, the others that have its spatial indicator.
+_SAME_IN_SPACE = np.array([[1, 3], [0, 3], [4, 4], [0, 1], [2, 2]])
 
 
 @kernel
@@ -50,72 +53,92 @@ def _update_effects(data: Data, prior: Prior, now: Effects, climb: bool, rng: Ge
             if accepted:
                 now.scenario[k] = scenario[k]
                 effect.store_block(now, k, theta, place)
-    for k in range(len(now.alpha)):
-        effect.update_precisions(data, prior, now, k, rng)
 
 
 @kernel
-def _update_clusters(
-    data: Data, lattice: Lattice, prior: Prior, now: Effects, weights: Sticks, rng: Generator
-) -> None:
-    """The stick-breaking weights given the labels, then the labels given the weights.
+def _exchange_effects(data: Data, prior: Prior, guide: Guide, state: State, rng: Generator) -> None:
+    """The same for the fixed and temporal effects, with the intercept's fields giving way."""
+    scenario = state.effects.scenario
+    for k in range(len(scenario)):
+        if k == 0 or HAS[scenario[k], TEMPORAL]:
+            exchange(data, prior, guide, state, k, scenario[k], rng)
+        if k > 0 and prior.select:
+            other = _SAME_IN_SPACE[scenario[k], int(2 * rng.random())]
+            exchange(data, prior, guide, state, k, other, rng)
 
-    The intercept's atoms stay out of the linear predictor until its labels are drawn, last.
-    """
+
+@kernel
+def _update_weights(prior: Prior, state: State, rng: Generator) -> None:
+    """The stick-breaking weights given the labels."""
+    now, weights, lattice = state.effects, state.sticks, state.car.lattice
     for k in range(len(now.labels)):
-        own = now.labels[k]
+        own = now.labels[k].copy()
         if HAS[now.scenario[k], SPATIAL]:
-            sticks.swap_neighbours(prior, weights, k, now.atoms[k], own, rng)
-        else:
-            for i in range(len(own)):
-                own[i] = -1
+            sticks.swap_neighbours(prior, weights, k, now.atoms[k], now.labels[k], rng)
+        for i in range(len(own)):
+            own[i] = now.labels[k, i] if HAS[now.scenario[k], SPATIAL] else -1
         sticks.update_breaks(prior, weights, k, own, rng)
         if prior.area_weights:
             sticks.update_phi(lattice, weights, k, own, rng)
             if rng.random() < 0.5:  # costly, and not what limits the mixing
                 sticks.update_phi_prior(lattice, prior, weights, k, own, rng)
 
-    intercept = np.zeros((0, 0))
+
+@kernel
+def _update_clusters(
+    data: Data, prior: Prior, guide: Guide, state: State, paired: bool, rng: Generator
+) -> None:
+    """Each spatial effect given its weights; then, if `paired`, together with the intercept's."""
+    now = state.effects
+    chances = [labels.log_weights(prior, state.sticks, k) for k in range(len(now.labels))]
     for k in range(len(now.labels)):
-        if HAS[now.scenario[k], FIXED]:
-            chances = labels.log_weights(prior, weights, k)
-            if HAS[now.scenario[k], SPATIAL]:
-                labels.swap_atoms(chances, now.atoms[k], now.labels[k], rng)
-            if k == 0:
-                intercept = chances
-                labels.add_atoms(data, now, k, -1.0)
-            else:
-                labels.update_labels(data, prior, now, intercept, k, chances, rng)
+        if HAS[now.scenario[k], SPATIAL]:
+            labels.swap_atoms(chances[k], now.atoms[k], now.labels[k], rng)
+        update_spatial(data, prior, guide, state, k, chances[k], rng)
+        effect.update_precisions(data, prior, now, k, rng)
+    if paired:  # the intercept's atoms stay out of eta until its labels are drawn, last
+        labels.add_atoms(data, now, 0, -1.0)
+        for k in range(1, len(now.labels)):
+            if HAS[now.scenario[k], FIXED]:
+                labels.update_labels(data, prior, now, chances[0], k, chances[k], rng)
+        labels.update_intercept_labels(data, now, chances[0], rng)
+    for k in range(len(now.labels)):
         if not HAS[now.scenario[k], SPATIAL]:
-            labels.draw_prior_labels(prior, weights, k, now.labels[k], rng)
-    labels.update_intercept_labels(data, now, intercept, rng)
+            labels.draw_prior_labels(prior, state.sticks, k, now.labels[k], rng)
 
 
 @kernel
-def _update_fields(
-    data: Data, prior: Prior, now: Effects, car: Field, noise: Field, climb: bool, rng: Generator
-) -> None:
+def _update_fields(data: Data, prior: Prior, state: State, rng: Generator) -> None:
     """The CAR field and the independent one, with their precisions."""
     shape, rate = prior.precision[0, SPATIAL, 0], prior.precision[0, SPATIAL, 1]
-    for field in (car, noise):
+    for field in (state.car, state.noise):
         for k in range(len(field.values)):
-            fields.update_sites(data, now.eta, field, k, rng)
-            fields.rescale(data, now.eta, field, k, shape, rate, rng)
-        block = fields.exchange_block(data, now, field)
-        accepted, alpha = move_block(
-            data.y, now.eta, block, now.alpha, block, draw_memory(rng), 0.0, climb, rng
-        )
-        if accepted:
-            fields.store_exchange(data, now, field, alpha)
+            fields.update_sites(data, state.effects.eta, field, k, rng)
+            fields.rescale(data, state.effects.eta, field, k, shape, rate, rng)
     for _ in range(4):  # the slowest part to mix, and cheap because it needs no likelihood
-        fields.split_intercept(car, noise, rng)
-        for field in (car, noise):
+        fields.split_intercept(state.car, state.noise, rng)
+        for field in (state.car, state.noise):
             fields.update_field_precision(field, shape, rate, rng)
 
 
 @kernel
+def _update_drifts(
+    data: Data, prior: Prior, guide: Guide, state: State, climb: bool, rng: Generator
+) -> None:
+    """The two area-time effects, with their precisions and correlations."""
+    eta, (shape, rate) = state.effects.eta, prior.drift
+    drift.split_series(data.gaps, state.smooth, state.rough, rng)
+    for layer in (state.smooth, state.rough):
+        drift.update_series(data, guide, eta, layer, climb, rng)
+        drift.split_level(data.gaps, layer, state.noise, rng)
+        drift.update_drift_prior(data.gaps, layer, shape, rate, rng)
+        for _ in range(2):
+            drift.reshape_series(data, guide, eta, layer, state.noise, shape, rate, rng)
+
+
+@kernel
 def _record(state: State, trace: Trace, draw: int) -> None:
-    now, weights, car, noise = state
+    now, weights, car, noise, smooth, rough = state
     for k in range(len(now.alpha)):
         has = HAS[now.scenario[k]]
         trace.scenario[draw, k] = now.scenario[k]
@@ -130,11 +153,21 @@ def _record(state: State, trace: Trace, draw: int) -> None:
             trace.spatial[draw, k, i] = (
                 HAS[now.scenario[k], SPATIAL] * now.atoms[k, now.labels[k, i]]
             )
+    for i in range(trace.atoms.shape[1]):
+        trace.atoms[draw, i] = trace.spatial[draw, 0, i]
     for k in range(len(car.values)):
-        trace.precision[draw, k, SPATIAL] = car.precision[k, k]
-        trace.noise_precision[draw, 0] = noise.precision[0, 0]
+        if not len(now.labels):
+            trace.precision[draw, k, SPATIAL] = car.precision[k, k]
         for i in range(car.values.shape[1]):
-            trace.spatial[draw, k, i] = car.values[k, i] + (noise.values[0, i] if k == 0 else 0.0)
+            trace.spatial[draw, k, i] += car.values[k, i] + (noise.values[0, i] if k == 0 else 0.0)
+    if len(car.values):
+        trace.field_precision[draw, 0] = car.precision[0, 0]
+        trace.field_precision[draw, 1] = noise.precision[0, 0]
+    for j, layer in enumerate((smooth, rough)):
+        trace.field_precision[draw, 2 + j], trace.rho[draw, j] = layer.precision[0], layer.rho[0]
+    for i in range(len(smooth.values)):
+        for t in range(smooth.values.shape[1]):
+            trace.cells[draw, i, t] = smooth.values[i, t] + rough.values[i, t]
 
 
 def _compile(digest: int) -> Callable[..., int]:
@@ -142,17 +175,34 @@ def _compile(digest: int) -> Callable[..., int]:
 
     @entry_point
     def advance(
-        data: Data, prior: Prior, state: State, trace: Trace, thin: int, climb: bool, rng: Generator
+        data: Data,
+        prior: Prior,
+        guide: Guide,
+        state: State,
+        trace: Trace,
+        thin: int,
+        climb: bool,
+        rng: Generator,
     ) -> int:
         """Fill `trace`, making `thin` sweeps for each of its draws."""
-        now, weights, car, noise = state
+        now, gaussian = state.effects, len(state.noise.values) > 0
         for draw in range(len(trace.alpha)):
             for _ in range(thin):
-                _update_effects(data, prior, now, climb, rng)
+                # Moves that hold the fields still add little where there are fields, but they
+                # need no guide, and so rescue a chain from a poor one.
+                unguided = not gaussian or rng.random() < (0.5 if climb else 0.1)
+                if unguided:
+                    _update_effects(data, prior, now, climb, rng)
+                if gaussian:
+                    _exchange_effects(data, prior, guide, state, rng)
+                    _update_fields(data, prior, state, rng)
+                if len(state.rough.values):
+                    _update_drifts(data, prior, guide, state, climb, rng)
+                for k in range(len(now.alpha)):
+                    effect.update_precisions(data, prior, now, k, rng)
                 if len(now.labels):
-                    _update_clusters(data, car.lattice, prior, now, weights, rng)
-                else:
-                    _update_fields(data, prior, now, car, noise, climb, rng)
+                    _update_weights(prior, state, rng)
+                    _update_clusters(data, prior, guide, state, unguided, rng)
             _record(state, trace, draw)
         return digest
 
