@@ -14,8 +14,10 @@ import pandas as pd
 from scipy import stats
 
 from stvcm.bayes.counts import read_counts
+from stvcm.bayes.draws import Draws
 from stvcm.bayes.priors import BayesPriors
 from stvcm.bayes.sampler.start import make_data, make_prior, make_state, make_trace
+from stvcm.bayes.sampler.state import Trace
 from stvcm.bayes.sampler.sweep import advance
 from stvcm.bayes.sampler.tuning import learn_guide
 
@@ -33,6 +35,7 @@ PRIORS = BayesPriors(
     weights=(3, 12),
     concentration=(2, 1, 3),
     link=0.9,
+    pivot=0.7,
     inclusion=(0.7, 0.6, 0.4),
 )
 
@@ -110,6 +113,8 @@ def draw_prior(model, overdispersion, times, size, rng):
         draw |= {"phi": phi, "phi_precision": tau, "link": link} if c > 1 else {}
         if not overdispersion:
             return draw
+        if c > 1:
+            draw["pivot"] = rng.normal(0, PRIORS.pivot, (size, P)) * (np.arange(P) > 0)
     q, (shape, rate) = P if model == "mcar" else 1, PRIORS.spatial
     matrix = np.kron(car_matrix(), np.eye(times)) if model == "dynamic" else car_matrix()
     wishart = stats.wishart(2 * shape + q - 1, np.eye(q) / (2 * rate))
@@ -137,7 +142,7 @@ def predictor(draw, data):
     if "car" in draw:
         theta[:, : draw["car"].shape[1]] += draw["car"][:, :, data.site]
         theta[:, :1] += draw["noise"][:, :, data.site]
-    return (theta * data.x).sum(axis=1)
+    return (theta * (data.x + draw.get("pivot", np.zeros(P))[..., None])).sum(axis=1)
 
 
 def statistics(draw, data):
@@ -195,6 +200,17 @@ def statistics(draw, data):
         found["alpha x noise"] *= has[:, 1:2, 0]
     if "car" in draw and "atoms" in draw:
         found["beta x noise"] = beta[:, 0] * draw["noise"][:, 0]
+    if "pivot" in draw:
+        kappa = draw["pivot"]
+        found |= {
+            "pivot": kappa,
+            "pivot squared": kappa**2,
+            "pivot x alpha": kappa * has[..., 0] * draw["alpha"] * draw["alpha"][:, :1],
+            "pivot x beta": (kappa * on)[..., None] * beta * (draw["noise"] + draw["car"]),
+            "pivot x gamma": (kappa * has[..., 2])[..., None]
+            * draw["gamma"]
+            * draw["gamma"][:, :1],
+        }
     for name in ("smooth", "rough") if "smooth" in draw else ():
         values, tau, rho = (draw[name + part] for part in ("", "_precision", "_rho"))
         scaled = values * np.sqrt(tau)[..., None]
@@ -215,7 +231,8 @@ def statistics(draw, data):
 def z_scores(model, chains, length, seed=0, priors=PRIORS, overdispersion=True, times=3):
     """How far each statistic's mean under the sampler, given `priors`, is from that of PRIORS."""
     rng = np.random.default_rng(seed)
-    data, lattice, offset = make_data(small_counts(times), model)
+    counts = small_counts(times)
+    data, lattice, offset = make_data(counts, model)
     prior = make_prior(priors, model, True, data)
     prior = prior._replace(pseudo=prior.precision * [0.7, 1.0])  # must not change the posterior
     state = make_state(data, lattice, offset, prior, model, overdispersion, ATOMS, True, rng)
@@ -249,6 +266,10 @@ def z_scores(model, chains, length, seed=0, priors=PRIORS, overdispersion=True, 
             etas[step] = effects.eta
             for name, values in seen.items():
                 values[step] = arrays[name]
+    kept = Draws.from_trace(Trace(*(a[None] for a in trace)), counts, "atoms" not in starts)
+    used = counts.area * times + counts.time
+    recorded = kept.log_risk(counts, slice(None))[0, 0]
+    np.testing.assert_allclose(recorded, (effects.eta - offset)[used], atol=1e-5)
     np.testing.assert_allclose(etas, offset + predictor(seen, data), atol=1e-9)
 
     exact, scores = statistics(draw(chains * length), data), {}

@@ -43,6 +43,10 @@ class BayesPriors:
         The default is uniform on (0, 10). With a positive rate, the bound may be infinite.
     link
         The Aranda-Ordaz parameter is uniform on (0, `link`). Near 0 the link is the logit.
+    pivot
+        A varying coefficient turns about some value of its covariate, which is normal about the
+        covariate's mean with this many of its standard deviations. It is used only with
+        `standardize`, in the semiparametric model with overdispersion; 0 fixes it at the mean.
     inclusion
         Prior probabilities that a covariate has an effect and, if it has, that the effect varies
         over space and over time.
@@ -66,6 +70,7 @@ class BayesPriors:
     weights: tuple[float, float] = (1.0, 4.0)
     concentration: tuple[float, float, float] = (1.0, 0.0, 10.0)
     link: float = 0.5
+    pivot: float = 1.0
     inclusion: tuple[float, float, float] = (0.5, 0.5, 0.5)
     standardize: bool = True
 
@@ -80,6 +85,7 @@ class BayesPriors:
             "but not both",
         )
         self._check("link", (), lambda v: 0 < v <= 1, "a number above 0 and at most 1")
+        self._check("pivot", (), lambda v: 0 <= v < np.inf, "a number, 0 or more")
         self._check(
             "inclusion",
             (3,),

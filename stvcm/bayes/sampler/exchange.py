@@ -8,6 +8,7 @@ is Gaussian, from the gradient along these directions and the curvature H found 
 
 Coefficient j is alpha[j], and coefficient p + k T + t is gamma[k, t]. The vector w holds the CAR
 and independent site effects, then the smooth and rough area-time effects, if there are any.
+The guide is for the centred columns, in which the intercept takes kappa times each coefficient.
 """
 
 from __future__ import annotations
@@ -46,6 +47,26 @@ def _members(effects: Effects, k: int, has: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _carried(effects: Effects, j: int) -> tuple[int, float]:
+    """The intercept's coefficient that takes kappa times coefficient j, and that kappa."""
+    p, times = effects.gamma.shape
+    if j < p:
+        return 0, effects.pivot[j]
+    return p + (j - p) % times, effects.pivot[(j - p) // times]
+
+
+@kernel
+def _centred(effects: Effects, members: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The members' values as coefficients of all p + p T centred columns."""
+    theta = np.zeros(len(effects.alpha) + effects.gamma.size)
+    for a, j in enumerate(members):
+        base, kappa = _carried(effects, j)
+        theta[j] += values[a]
+        theta[base] += kappa * values[a]
+    return theta
+
+
+@kernel
 def _slopes(
     data: Data, guide: Guide, state: State, members: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -70,16 +91,16 @@ def _slopes(
     for row in range(cells):
         net[2 * sites + row] -= score[row]
         net[2 * sites + cells + row] -= score[row]
-    gradient = np.zeros(len(members))
-    for a, j in enumerate(members):
+    gradient = np.zeros(len(guide.curvature))
+    for j in members:
         if j < p:
-            gradient[a] = dot(data.x[j], score)
+            gradient[j] = dot(data.x[j], score)
         else:
             k = (j - p) // times
             for row in range((j - p) % times, rows, times):
-                gradient[a] += data.x[k, row] * score[row]
+                gradient[j] += data.x[k, row] * score[row]
         if j < len(guide.directions):
-            gradient[a] += dot(guide.directions[j], net)
+            gradient[j] += dot(guide.directions[j], net)
     return gradient, pull, loglik
 
 
@@ -94,11 +115,16 @@ def _proposal(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The precision factor and mean for `members`, from the gradient at `theta`."""
     p, times = effects.gamma.shape
-    factor, mean = np.zeros((len(members), len(members))), gradient.copy()
+    factor, mean = np.zeros((len(members), len(members))), np.zeros(len(members))
+    curvature = guide.curvature
     for a, j in enumerate(members):
-        mean[a] += dot(guide.curvature[j], theta)
+        base, kappa = _carried(effects, j)
+        mean[a] = gradient[j] + dot(curvature[j], theta)
+        mean[a] += kappa * (gradient[base] + dot(curvature[base], theta))
         for b in range(a + 1):
-            factor[a, b] = guide.curvature[j, members[b]]
+            other, weight = _carried(effects, members[b])
+            factor[a, b] = curvature[j, members[b]] + kappa * curvature[base, members[b]]
+            factor[a, b] += weight * (curvature[j, other] + kappa * curvature[base, other])
         if j < p:
             factor[a, a] += effects.precision[j, FIXED]
         else:
@@ -158,18 +184,17 @@ def exchange(
     p, times = effects.gamma.shape
     old, new = _members(effects, k, HAS[effects.scenario[k]]), _members(effects, k, HAS[scenario])
     memory = draw_memory(rng) if scenario == effects.scenario[k] else 0.0
-    values, before, after = np.zeros(len(old)), np.zeros(p + p * times), np.zeros(p + p * times)
+    values = np.zeros(len(old))
     for a, j in enumerate(old):
         values[a] = effects.alpha[j] if j < p else effects.gamma[(j - p) // times, (j - p) % times]
-        before[j] = values[a]
+    before = _centred(effects, old, values)
 
     gradient, pull, loglik = _slopes(data, guide, state, new)
     factor, mean = _proposal(data, guide, effects, new, gradient, before)
     proposal, forward = draw_gaussian(factor, mean, values, memory, rng)
     if not math.isfinite(forward):  # a step of NaN could not be taken back
         return
-    for a, j in enumerate(new):
-        after[j] = proposal[a]
+    after = _centred(effects, new, proposal)
     change, shift = np.zeros(len(after)), np.zeros(len(pull))
     for j in range(len(change)):
         change[j] = step = after[j] - before[j]
@@ -187,8 +212,8 @@ def exchange(
         _shift(data, state, change, shift, -1.0)
         return
     effects.scenario[k] = scenario
-    for j in new:
+    for a, j in enumerate(new):
         if j < p:
-            effects.alpha[j] = after[j]
+            effects.alpha[j] = proposal[a]
         else:
-            effects.gamma[(j - p) // times, (j - p) % times] = after[j]
+            effects.gamma[(j - p) // times, (j - p) % times] = proposal[a]

@@ -73,6 +73,7 @@ def make_prior(priors: BayesPriors, model: str, select: bool, data: Data) -> Pri
         drift=priors.overdispersion,
         concentration=priors.concentration,
         link=priors.link,
+        pivot=priors.pivot if full and priors.standardize else 0.0,
         select=select and full,
         area_weights=full,
     )
@@ -111,6 +112,7 @@ def make_state(
         atoms=np.zeros((clustered, truncation)),
         labels=rng.integers(min(truncation, 4), size=(clustered, sites)),
         precision=np.outer(size**2, [0.1, 10.0, 10.0]),
+        pivot=np.zeros(p),
     )
     sticks = Sticks(
         breaks=np.full((clustered, truncation - 1), 0.5),

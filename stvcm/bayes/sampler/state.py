@@ -44,6 +44,7 @@ class Prior(NamedTuple):
     drift: tuple[float, float]  # of the precision of an area-time effect
     concentration: tuple[float, float, float]  # shape, rate and upper bound of M
     link: float  # upper bound of lambda
+    pivot: float  # standard deviation of kappa; 0 holds it at 0
     select: bool
     area_weights: bool  # False gives an ordinary Dirichlet process
 
@@ -58,6 +59,7 @@ class Effects(NamedTuple):
     atoms: np.ndarray  # (c, r) the distinct spatial values
     labels: np.ndarray  # (c, n) which atom each area takes
     precision: np.ndarray  # (p, 3)
+    pivot: np.ndarray  # (p,) kappa: see `pivots`
 
 
 class Sticks(NamedTuple):
@@ -108,7 +110,7 @@ class State(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """What is kept of d draws. An excluded effect is zero."""
+    """What is kept of d draws. An excluded effect is zero, and the intercept is for x = 0."""
 
     scenario: np.ndarray  # (d, p)
     alpha: np.ndarray  # (d, p)

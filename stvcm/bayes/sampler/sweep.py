@@ -13,6 +13,7 @@ from stvcm.bayes.sampler import effects as effect
 from stvcm.bayes.sampler.compiler import entry_point, kernel, source_digest
 from stvcm.bayes.sampler.exchange import exchange
 from stvcm.bayes.sampler.newton import draw_memory, move_block
+from stvcm.bayes.sampler.pivots import pivoted, update_pivot
 from stvcm.bayes.sampler.spatial import update_spatial
 from stvcm.bayes.sampler.state import (
     FIXED,
@@ -109,7 +110,7 @@ def _update_clusters(
 
 @kernel
 def _update_fields(data: Data, prior: Prior, state: State, rng: Generator) -> None:
-    """The CAR field and the independent one, with their precisions."""
+    """The CAR field and the independent one, with their precisions, and the pivots."""
     shape, rate = prior.precision[0, SPATIAL, 0], prior.precision[0, SPATIAL, 1]
     for field in (state.car, state.noise):
         for k in range(len(field.values)):
@@ -119,6 +120,8 @@ def _update_fields(data: Data, prior: Prior, state: State, rng: Generator) -> No
         fields.split_intercept(state.car, state.noise, rng)
         for field in (state.car, state.noise):
             fields.update_field_precision(field, shape, rate, rng)
+            for k in range(1, len(state.effects.alpha) if prior.pivot > 0.0 else 0):
+                update_pivot(data.gaps, state.effects, field, k, prior.pivot, rng)
 
 
 @kernel
@@ -155,6 +158,12 @@ def _record(state: State, trace: Trace, draw: int) -> None:
             )
     for i in range(trace.atoms.shape[1]):
         trace.atoms[draw, i] = trace.spatial[draw, 0, i]
+    for k in range(1, len(now.labels)):
+        trace.alpha[draw, 0] += now.pivot[k] * trace.alpha[draw, k]
+        for t in range(now.gamma.shape[1]):
+            trace.temporal[draw, 0, t] += now.pivot[k] * trace.temporal[draw, k, t]
+        for i in range(now.labels.shape[1]):
+            trace.spatial[draw, 0, i] += now.pivot[k] * trace.spatial[draw, k, i]
     for k in range(len(car.values)):
         if not len(now.labels):
             trace.precision[draw, k, SPATIAL] = car.precision[k, k]
@@ -192,7 +201,7 @@ def _compile(digest: int) -> Callable[..., int]:
                 # need no guide, and so rescue a chain from a poor one.
                 unguided = not gaussian or rng.random() < (0.5 if climb else 0.1)
                 if unguided:
-                    _update_effects(data, prior, now, climb, rng)
+                    _update_effects(pivoted(data, now), prior, now, climb, rng)
                 if gaussian:
                     _exchange_effects(data, prior, guide, state, rng)
                     _update_fields(data, prior, state, rng)
@@ -202,7 +211,7 @@ def _compile(digest: int) -> Callable[..., int]:
                     effect.update_precisions(data, prior, now, k, rng)
                 if len(now.labels):
                     _update_weights(prior, state, rng)
-                    _update_clusters(data, prior, guide, state, unguided, rng)
+                    _update_clusters(pivoted(data, now), prior, guide, state, unguided, rng)
             _record(state, trace, draw)
         return digest
 
