@@ -35,7 +35,7 @@ PRIORS = BayesPriors(
     weights=(3, 12),
     concentration=(2, 1, 3),
     link=0.9,
-    pivot=0.7,
+    pivot=0.3,
     inclusion=(0.7, 0.6, 0.4),
 )
 
@@ -114,7 +114,7 @@ def draw_prior(model, overdispersion, times, size, rng):
         if not overdispersion:
             return draw
         if c > 1:
-            draw["pivot"] = rng.normal(0, PRIORS.pivot, (size, P)) * (np.arange(P) > 0)
+            draw["pivot"] = PRIORS.pivot * rng.standard_t(2, (size, P)) * (np.arange(P) > 0)
     q, (shape, rate) = P if model == "mcar" else 1, PRIORS.spatial
     matrix = np.kron(car_matrix(), np.eye(times)) if model == "dynamic" else car_matrix()
     wishart = stats.wishart(2 * shape + q - 1, np.eye(q) / (2 * rate))
@@ -149,6 +149,7 @@ def statistics(draw, data):
     """Functions of the parameters, each of shape (draws,). Excluded effects count as zero."""
     scenario, eta = draw["scenario"], predictor(draw, data)
     has = np.stack([scenario > 0, np.isin(scenario, (2, 4)), scenario > 2], axis=2)
+    eta = np.arcsinh(eta)
     found = {f"scenario {s}": (scenario == s)[:, 1:] for s in range(5)}
     found |= {
         "eta": eta,
@@ -201,7 +202,7 @@ def statistics(draw, data):
     if "car" in draw and "atoms" in draw:
         found["beta x noise"] = beta[:, 0] * draw["noise"][:, 0]
     if "pivot" in draw:
-        kappa = draw["pivot"]
+        kappa = np.tanh(draw["pivot"])  # it has no variance
         found |= {
             "pivot": kappa,
             "pivot squared": kappa**2,

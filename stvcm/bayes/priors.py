@@ -44,9 +44,9 @@ class BayesPriors:
     link
         The Aranda-Ordaz parameter is uniform on (0, `link`). Near 0 the link is the logit.
     pivot
-        A varying coefficient turns about some value of its covariate, which is normal about the
-        covariate's mean with this many of its standard deviations. It is used only with
-        `standardize`, in the semiparametric model with overdispersion; 0 fixes it at the mean.
+        A varying coefficient turns about some value of its covariate. This is the scale, in the
+        covariate's standard deviations, of a t prior on how far that lies from its mean. It is used
+        only with `standardize`, in the semiparametric model with overdispersion.
     inclusion
         Prior probabilities that a covariate has an effect and, if it has, that the effect varies
         over space and over time.
@@ -70,7 +70,7 @@ class BayesPriors:
     weights: tuple[float, float] = (1.0, 4.0)
     concentration: tuple[float, float, float] = (1.0, 0.0, 10.0)
     link: float = 0.5
-    pivot: float = 1.0
+    pivot: float = 0.1
     inclusion: tuple[float, float, float] = (0.5, 0.5, 0.5)
     standardize: bool = True
 

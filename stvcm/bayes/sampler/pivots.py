@@ -3,7 +3,9 @@
 Coefficient k multiplies x_k + kappa_k. Areas with different slopes have lines that cross at
 x_k = -kappa_k, the intercept's own effects apart. To fix that point at the covariate's mean would
 say that an area's slope tells nothing about its level; where it does, the mean slope is biased.
-So kappa is unknown, with a normal prior, as a correlation between random intercepts and slopes is.
+So kappa is unknown, as a correlation between random intercepts and slopes is. Its prior is
+Student's t with 2 degrees of freedom and a small scale. Clear evidence moves it far, but a wide
+prior would let a covariate's spatial effect enter only to explain the areas' levels.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from numpy.random import Generator
 from stvcm.bayes.priors import HAS
 from stvcm.bayes.sampler.car import times_q
 from stvcm.bayes.sampler.compiler import kernel
-from stvcm.bayes.sampler.moves import dot
+from stvcm.bayes.sampler.moves import dot, draw_gamma
 from stvcm.bayes.sampler.state import FIXED, SPATIAL, TEMPORAL, Data, Effects, Field
 
 
@@ -32,7 +34,7 @@ def pivoted(data: Data, effects: Effects) -> Data:
 
 @kernel
 def update_pivot(
-    gaps: np.ndarray, effects: Effects, field: Field, k: int, spread: float, rng: Generator
+    gaps: np.ndarray, effects: Effects, field: Field, k: int, scale: float, rng: Generator
 ) -> None:
     """Draw kappa_k, with the intercept's alpha, gamma and `field` offsetting it, so eta stays."""
     has, values = HAS[effects.scenario[k]], field.values[0]
@@ -43,15 +45,20 @@ def update_pivot(
     for i in range(len(beta)):
         beta[i] -= mean
     level, product = has[FIXED] * effects.alpha[k] + mean, times_q(field.lattice, beta)
-    precision = 1.0 / (spread * spread) + field.precision[0, 0] * dot(product, beta)
-    pull = -effects.pivot[k] / (spread * spread) + field.precision[0, 0] * dot(product, values)
+    kappa = effects.pivot[k]
+    own = draw_gamma(1.5, scale * scale + 0.5 * kappa * kappa, rng)  # t is a mixture of normals
+    precision = own + field.precision[0, 0] * dot(product, beta)
+    pull = -own * kappa + field.precision[0, 0] * dot(product, values)
     precision += effects.precision[0, FIXED] * level * level
     pull += effects.precision[0, FIXED] * level * effects.alpha[0]
     gamma, times = effects.gamma, len(gaps) * has[TEMPORAL]
     for t in range(times):
-        own, base = gamma[k, t] - (t > 0) * gamma[k, t - 1], gamma[0, t] - (t > 0) * gamma[0, t - 1]
-        precision += effects.precision[0, TEMPORAL] / gaps[t] * own * own
-        pull += effects.precision[0, TEMPORAL] / gaps[t] * own * base
+        rise, base = (
+            gamma[k, t] - (t > 0) * gamma[k, t - 1],
+            gamma[0, t] - (t > 0) * gamma[0, t - 1],
+        )
+        precision += effects.precision[0, TEMPORAL] / gaps[t] * rise * rise
+        pull += effects.precision[0, TEMPORAL] / gaps[t] * rise * base
 
     step = pull / precision + rng.standard_normal() / math.sqrt(precision)
     effects.pivot[k] += step

@@ -44,7 +44,7 @@ class Prior(NamedTuple):
     drift: tuple[float, float]  # of the precision of an area-time effect
     concentration: tuple[float, float, float]  # shape, rate and upper bound of M
     link: float  # upper bound of lambda
-    pivot: float  # standard deviation of kappa; 0 holds it at 0
+    pivot: float  # scale of the prior of kappa; 0 holds it at 0
     select: bool
     area_weights: bool  # False gives an ordinary Dirichlet process
 
