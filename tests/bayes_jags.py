@@ -34,6 +34,7 @@ def fit_murders(covariates=COVARIATES, **options):
         time="year",
         adjacency=load_carolinas_adjacency(),
         expected="expected",
+        unobserved="drop",
         **options,
     )
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 from stvcm.bayes.counts import read_counts
 from stvcm.bayes.draws import Draws
-from stvcm.bayes.priors import BayesPriors
+from stvcm.bayes.priors import MODELS, BayesPriors
 from stvcm.bayes.sampler.start import make_data, make_prior, make_state, make_trace
 from stvcm.bayes.sampler.state import Trace
 from stvcm.bayes.sampler.sweep import advance
@@ -35,7 +35,7 @@ PRIORS = BayesPriors(
     weights=(3, 12),
     concentration=(2, 1, 3),
     link=0.9,
-    pivot=0.3,
+    pivot=0.15,
     inclusion=(0.7, 0.6, 0.4),
 )
 
@@ -149,7 +149,7 @@ def statistics(draw, data):
     """Functions of the parameters, each of shape (draws,). Excluded effects count as zero."""
     scenario, eta = draw["scenario"], predictor(draw, data)
     has = np.stack([scenario > 0, np.isin(scenario, (2, 4)), scenario > 2], axis=2)
-    eta = np.arcsinh(eta)
+    eta = np.arcsinh(eta)  # which has a variance, however far the pivot
     found = {f"scenario {s}": (scenario == s)[:, 1:] for s in range(5)}
     found |= {
         "eta": eta,
@@ -229,6 +229,16 @@ def statistics(draw, data):
     return {name: v.reshape(len(eta), -1).mean(axis=1) for name, v in found.items()}
 
 
+# model, overdispersion, times
+CASES = [
+    *((model, True, 3) for model in MODELS),
+    ("semiparametric", False, 3),
+    ("semiparametric", True, 1),
+    ("convolution", False, 3),
+    ("dirichlet", False, 3),
+]
+
+
 def z_scores(model, chains, length, seed=0, priors=PRIORS, overdispersion=True, times=3):
     """How far each statistic's mean under the sampler, given `priors`, is from that of PRIORS."""
     rng = np.random.default_rng(seed)
@@ -262,7 +272,8 @@ def z_scores(model, chains, length, seed=0, priors=PRIORS, overdispersion=True, 
         for name, values in starts.items():
             arrays[name][...] = values[chain]
         for step in range(chain * length, (chain + 1) * length):
-            data.y[:] = rng.poisson(np.exp(effects.eta))
+            data.y[:] = rng.poisson(np.exp(effects.eta.clip(max=25)))  # a rare, far pivot
+            trace.spatial[:] = 0  # recording adds to it
             advance(data, prior, guide, state, trace, 1, False, rng)
             etas[step] = effects.eta
             for name, values in seen.items():

@@ -1,6 +1,6 @@
 """Whether fit_bayes samples the right posterior and selects the right effects. Needs no R.
 
-python -m benchmarks.bayes.calibration [joint] [jags] [simulation] [vague] [uncentred]
+python -m benchmarks.bayes.calibration [joint] [jags] [simulation] [models] [vague]
 """
 
 import sys
@@ -17,7 +17,7 @@ from stvcm.bayes.priors import MODELS, SCENARIOS
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 from bayes_jags import fit_murders, z_against_jags
-from bayes_joint import z_scores
+from bayes_joint import CASES, z_scores
 
 COVARIATES, TRUTH = ["x2", "x3", "x4", "x5"], [4, 2, 3, 0]
 SEEDS = range(201, 211)  # the default priors were chosen on other data sets
@@ -49,19 +49,24 @@ def mean_and_error(values, digits):
 
 
 def joint():
-    scores = {m: z_scores(m, 8000 if m == MODELS[-1] else 2000, 25, seed=1) for m in MODELS}
+    scores = {}
+    for model, overdispersion, times in CASES:
+        name = model + ("" if overdispersion else ", overdispersion=False")
+        chains = 4000 if model == MODELS[-1] else 1000
+        scores[name + ", one time" * (times == 1)] = z_scores(
+            model, chains, 20, seed=1, overdispersion=overdispersion, times=times
+        )
     show_z("Joint-distribution test", scores)
 
 
 def jags():
-    fits = {m: fit_murders(model=m, draws=10_000, thin=3) for m in ("convolution", "dirichlet")}
+    options = {"overdispersion": False, "draws": 10_000, "thin": 3}
+    fits = {m: fit_murders(model=m, **options) for m in ("convolution", "dirichlet")}
     show_z("Against JAGS", {model: z_against_jags(fit) for model, fit in fits.items()})
 
 
-def fit(seed, scaled=False, **options):
+def fit(seed, **options):
     data, edges = stvcm.datasets.simulate_counts(seed=seed)
-    if scaled:
-        data[COVARIATES] /= data[COVARIATES].std()
     formula = "cases ~ " + " + ".join(COVARIATES)
     columns = {"area": "county", "time": "year", "expected": "expected"}
     return stvcm.fit_bayes(formula, data, adjacency=edges, seed=seed, **columns, **options)
@@ -76,6 +81,7 @@ def judge(post, seed):
     averages = data[[f"true_{name}" for name in fixed.index]].mean().to_numpy()
     return {
         "right": (by_chain.mean(axis=0).argmax(axis=1) == TRUTH).all(),
+        "converged": post.converged,
         "gap": np.ptp(by_chain, axis=0).max(),
         "fixed": ((fixed["lower"] <= averages) & (averages <= fixed["upper"])).mean(),
         "risk": data["true_risk"].between(risk["lower"], risk["upper"]).mean(),
@@ -85,67 +91,26 @@ def judge(post, seed):
 def show_selection(title, verdicts):
     found = pd.DataFrame(verdicts)
     right, gap = rate(found["right"]), found["gap"].max()
+    covered = mean_and_error(found["fixed"], 3)
     rows = [
         ("All four true scenarios are the most probable", "0.9", right, right.value >= 0.9),
         ("Largest gap between all-in and all-out chains", "0.1", gap, gap <= 0.1),
-        ("95% intervals cover the fixed effects", None, mean_and_error(found["fixed"], 3), None),
+        ("Converged", None, int(found["converged"].sum()), None),
+        ("95% intervals cover the fixed effects", "0.88", covered, found["fixed"].mean() >= 0.88),
         ("95% intervals cover the relative risks", None, mean_and_error(found["risk"], 3), None),
     ]
     show(title, ["Measure", "Target", "Figure", "Result"], rows)
 
 
 def vague():
-    verdicts = [judge(fit(seed, priors="paper", tune=500, draws=1000), seed) for seed in SEEDS]
-    show_selection("The paper's priors", verdicts)
-
-
-def uncentred():
-    """The default priors on covariates that are scaled but keep their zero."""
-    options = {"priors": stvcm.BayesPriors(standardize=False), "tune": 700, "draws": 1500}
-    found = pd.DataFrame([judge(fit(seed, scaled=True, **options), seed) for seed in SEEDS])
-    row = [found["right"].sum(), found["gap"].max(), (found["gap"] > 0.1).sum()]
-    show("Without centring", ["All scenarios right, of 10", "Largest gap", "Gaps over 0.1"], [row])
-
-
-def run_longer(first):
-    """Do as the warning says, for each seed whose first fit did not converge."""
-    rows = []
-    for seed, post in first.items():
-        if not post.converged:
-            longer = fit(seed, thin=10)
-            before, after = judge(post, seed), judge(longer, seed)
-            answers = (before["right"], after["right"], longer.converged)
-            rows.append(
-                (seed, before["gap"], after["gap"], *("yes" if a else "no" for a in answers))
-            )
-    headings = ["Seed", "Gap", "Gap after", "All right", "All right after", "Converged after"]
-    show("The fits that warned, run five times as long", headings, rows)
+    options = {"priors": "paper", "overdispersion": False, "tune": 500, "draws": 1000}
+    show_selection("The paper's model and priors", [judge(fit(s, **options), s) for s in SEEDS])
 
 
 def simulation():
-    full = {seed: fit(seed, thin=2) for seed in SEEDS}
-    show_selection("Default priors", [judge(post, seed) for seed, post in full.items()])
-    run_longer(full)
-
-    def scores(post):
-        return post.nllk_cv, post.nllk_loo, post.cpo()["unstable"].sum(), post.converged
-
-    nllk = np.array(
-        [[*(scores(fit(s, model=m)) for m in MODELS[:4]), scores(full[s])] for s in SEEDS]
-    )
+    full = {seed: fit(seed) for seed in SEEDS}
+    show_selection("Defaults", [judge(post, seed) for seed, post in full.items()])
     scenarios = np.array([post.scenario_probabilities() for post in full.values()])
-    rows = [
-        (
-            f"{m + 1}, {MODELS[m]}",
-            f"{PAPER_NLLK[m]:.0f}",
-            *(mean_and_error(values, 0) for values in nllk[:, m, :3].T),
-            int(nllk[:, m, 3].sum()),
-        )
-        for m in range(5)
-    ]
-    headings = ["Model", "Paper's NLLK_CV", "NLLK_CV", "By PSIS-LOO", "Unstable rows", "Converged"]
-    show("Table 1", headings, rows)
-    print(f"\nModel 5 has the smallest NLLK_CV in {(nllk[:, :, 0].argmin(axis=1) == 4).sum()}.")
     rows = [
         (name, *(f"{mean_and_error(a, 2)} ({b:.2f})" for a, b in zip(ours.T, theirs, strict=True)))
         for name, ours, theirs in zip(
@@ -155,8 +120,24 @@ def simulation():
     show("Table 2, with the paper's values in brackets", ["Covariate", *SCENARIOS], rows)
 
 
+def models():
+    """The five models as the paper has them."""
+
+    def scores(seed, model):
+        post = fit(seed, model=model, overdispersion=False, draws=1000, tune=500)
+        return post.nllk_cv, post.nllk_loo, post.cpo()["unstable"].sum()
+
+    nllk = np.array([[scores(seed, model) for model in MODELS] for seed in SEEDS])
+    rows = [
+        (f"{m + 1}, {model}", f"{PAPER_NLLK[m]:.0f}", *(mean_and_error(v, 0) for v in nllk[:, m].T))
+        for m, model in enumerate(MODELS)
+    ]
+    show("Table 1", ["Model", "Paper's NLLK_CV", "NLLK_CV", "By PSIS-LOO", "Unstable rows"], rows)
+    print(f"\nModel 5 has the smallest NLLK_CV in {(nllk[:, :, 0].argmin(axis=1) == 4).sum()}.")
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", stvcm.ModelWarning)  # convergence is counted in Table 1
-    parts = {part.__name__: part for part in (joint, jags, simulation, vague, uncentred)}
+    warnings.simplefilter("ignore", stvcm.ModelWarning)  # convergence is counted in the tables
+    parts = {part.__name__: part for part in (joint, jags, simulation, models, vague)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -53,7 +53,7 @@ def against_jags():
     if not shutil.which("Rscript"):
         return [(name.format("fixed effect"), "10 x JAGS", "R is not installed", None)]
     settings = {"tune": 500, "draws": 2500}
-    fit, seconds = timed(model=1, chains=1, **settings)
+    fit, seconds = timed(model=1, overdispersion=False, chains=1, **settings)
     ours, theirs = pace(our_draws(fit), seconds), []
     for form, glm in (("matrix", False), ("eigen", True), ("marginal", False)):
         draws, report = run_jags(form, glm=glm, **settings)
@@ -112,7 +112,7 @@ def start_up():
     with tempfile.TemporaryDirectory() as folder:
         cold, warm = (fresh({"NUMBA_CACHE_DIR": folder}, draws=20).seconds for _ in range(2))
     name = "A tiny fit in a new process: the first ever, and later ones"
-    return [(name, None, f"{cold:.0f} s, {warm:.1f} s", None)]
+    return [(name, "later ones under 4 s", f"{cold:.0f} s, {warm:.1f} s", warm < 4)]
 
 
 if __name__ == "__main__":
@@ -120,7 +120,7 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         fit_murders(**json.loads(sys.argv[1]))
     else:
-        fit_murders(draws=20, tune=0)  # load the compiled sampler and ArviZ
+        fit_murders(draws=20, tune=0)  # load the compiled sampler
         rows = [*full_model(), *against_jags(), *scaling(), *memory(), *start_up()]
         print_table(["Measure", "Target", "Figure", "Result"], rows)
         print(f"\n{hardware()}")

@@ -33,8 +33,8 @@ def simulate_counts(
     Returns
     -------
     data
-        ``county``, ``year``, ``x_km``, ``y_km``, ``cases``, ``expected``, ``x2`` to ``x5``, and the
-        truth: the coefficients ``true_x2`` to ``true_x5`` and ``true_risk``.
+        ``county`` (its FIPS code), ``name``, ``year``, ``x_km``, ``y_km``, ``cases``, ``expected``,
+        ``x2`` to ``x5``, and the truth: ``true_x2`` to ``true_x5`` and ``true_risk``.
     adjacency
         The edge list of the counties.
 
@@ -69,6 +69,7 @@ def simulate_counts(
     names = ["x2", "x3", "x4", "x5"]
     columns = {
         "county": counties["fips"].to_numpy()[area],
+        "name": counties["county"].to_numpy()[area],
         "year": time + 1,
         "x_km": east[area],
         "y_km": north[area],

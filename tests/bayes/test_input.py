@@ -10,7 +10,9 @@ from bayes_cases import quick_fit
 
 import stvcm
 from stvcm import DataError, FormulaError, ModelWarning
+from stvcm.bayes import fit as entry
 from stvcm.bayes.sampler import chains
+from stvcm.bayes.sampler.compiler import announcing, numba
 
 
 def estimates(fit, name="x2"):
@@ -79,7 +81,7 @@ def test_missing_cells_islands_and_pieces_are_named(study, model):
     with pytest.warns(ModelWarning) as caught:
         fit = quick_fit(data, edges, model=model)
     assert sum("45001" in str(w.message) for w in caught) == 1
-    assert fit.nobs == 411 and 15 not in fit.relative_risk().index
+    assert fit.nobs == 411 and len(fit.relative_risk()) == 414
     assert np.isfinite(estimates(fit)).sum() == 46 * 9
     text = " ".join(str(fit.summary()).split())
     for part in ("3 of the 414", "no neighbours: '45001'", "2 separate pieces"):
@@ -90,8 +92,57 @@ def test_an_area_cut_off_by_missing_neighbours_is_named(study):
     data, edges = study
     around = set(edges[(edges == "45001").any(axis="columns")].to_numpy().ravel()) - {"45001"}
     with pytest.warns(ModelWarning, match="No neighbour of '45001' has data"):
-        fit = quick_fit(data[~data["county"].isin(around)], edges)
-    assert "Areas without data" in str(fit.summary())
+        fit = quick_fit(data[~data["county"].isin(around)], edges, unobserved="drop")
+    assert "left off the map" in " ".join(str(fit.summary()).split())
+    assert len(fit.relative_risk()) == fit.nobs
+
+
+@pytest.mark.filterwarnings("ignore:Dropp")
+def test_cells_without_a_count_get_the_risk_at_their_covariates(study):
+    data = study[0].query("county != '45003'").drop(index=0)
+    data.loc[[25, 26], "cases"] = np.nan
+    data.loc[26, "x2"] = np.nan
+    fit = quick_fit(data, study[1], "cases ~ x2")
+    risk = fit.relative_risk()
+    assert risk.index[fit.nobs :].tolist() == [25, 26, *range(-1, -12, -1)]
+    assert risk["imputed"].sum() == 12 and not risk.loc[25, "imputed"]
+    assert risk["observed"].isna().sum() == 13 and (risk["county"] == "45003").sum() == 10
+    assert "separate pieces" not in str(fit.summary())
+    posterior = fit.to_arviz().posterior.sel(area=data["county"][25], time=data["year"][25])
+    theta = posterior["fixed"] + posterior["temporal"] + posterior["spatial"].values
+    eta = theta.values @ [1, data["x2"][25]] + posterior["interaction"].values
+    assert risk.loc[25, "estimate"] == pytest.approx(np.exp(eta).mean())
+
+
+@pytest.mark.filterwarnings("ignore:Dropp")
+def test_a_suppressed_row_may_have_a_level_or_a_time_of_its_own(study):
+    data = study[0].assign(kind=np.where(study[0]["x2"] > 0.5, "high", "low"))
+    data.loc[data["year"] == 10, "cases"] = np.nan
+    data.loc[9, "kind"] = "unseen"
+    risk = quick_fit(data, study[1], "cases ~ kind").relative_risk()
+    assert len(risk) == 460 and risk.index[risk["imputed"]].tolist() == [9]
+
+
+@pytest.mark.parametrize("model", [1, 2, 3, 4, 5])
+def test_one_time_is_a_purely_spatial_model(study, model):
+    data = study[0].query("year == 3")
+    named, unnamed = (quick_fit(data, study[1], model=model, time=t) for t in ("year", None))
+    np.testing.assert_array_equal(estimates(named), estimates(unnamed))
+    assert not named.inclusion()["temporal"].any() and "year" not in unnamed.relative_risk()
+    assert "Times" in str(unnamed.summary())
+
+
+def test_by_default_a_run_doubles_until_it_converges_or_reaches_the_cap(study, monkeypatch):
+    data, options = study[0].query("year < 4"), {"formula": "cases ~ x5", "model": 1, "tune": 100}
+    monkeypatch.setattr(entry, "_DRAWS", 200)
+    auto = quick_fit(data, study[1], draws=None, **options)
+    assert auto.converged and 1 < auto.thin < 32
+    same = quick_fit(data, study[1], draws=200, thin=auto.thin, **options)
+    np.testing.assert_allclose(auto.params, same.params, rtol=1e-12)
+    assert not quick_fit(data, study[1], draws=200, thin=auto.thin // 2, **options).converged
+    monkeypatch.setattr(entry, "_DRAWS", 20)
+    capped = quick_fit(data, study[1], draws=None, **options)
+    assert capped.thin == 32 and not capped.converged
 
 
 def test_rows_that_expect_and_count_nothing_are_left_out(study):
@@ -122,7 +173,6 @@ def test_categories_and_a_lone_intercept_work(study):
         (lambda d: d.assign(county=d["county"].astype(int)), "do not match"),
         (lambda d: d.assign(x5=2 * d["x2"]), "'x5' is collinear"),
         (lambda d: pd.concat([d, d[:1]]), r"more than one row .*'45001', 1"),
-        (lambda d: d.query("year == 1"), "at least two times"),
         (lambda d: d.query("county == '45001'"), "No two areas"),
         (lambda d: d.rename(columns={"year": "Year"}), "Did you mean 'Year'"),
     ],
@@ -146,6 +196,13 @@ def test_unsuitable_data_are_refused(study, change, message):
         ({"priors": {"link": 1}}, TypeError, "BayesPriors"),
         ({"draws": 2.5}, ValueError, "draws=2.5"),
         ({"truncation": 1}, ValueError, "at least 2"),
+        ({"time": None}, DataError, "Name the column of times"),
+        ({"unobserved": "keep"}, ValueError, "'estimate', 'drop'"),
+        ({"draws": 10**9}, DataError, "limit is 10,000,000. Lower draws="),
+        ({"tune": 10**9}, DataError, "limit is 10,000,000"),
+        ({"draws": 10**6, "chains": 200}, DataError, "GB .* Lower draws=, and raise thin="),
+        ({"chains": 10**6}, DataError, "chains=1,000,000 is above the limit"),
+        ({"truncation": 10**6}, DataError, "truncation=1,000,000 is above the limit"),
         ({"seed": -1}, ValueError, "seed=-1"),
     ],
 )
@@ -162,6 +219,8 @@ def test_unsuitable_arguments_are_refused(study, options, error, message):
         {"fixed": 1},
         {"inclusion": (1, 0.5, 0.5)},
         {"link": "a"},
+        {"pivot": -1},
+        {"overdispersion": (0, 1)},
         {"concentration": (1, 0, np.inf)},
         {"concentration": (1, 1, np.nan)},
     ],
@@ -201,6 +260,22 @@ def test_a_wild_count_is_flagged_and_leaves_the_scores_finite():
     data.loc[5, "cases"] = 999_999
     fit = quick_fit(data, edges, tune=200)
     assert fit.cpo().loc[5, "unstable"] and np.isfinite([fit.nllk_cv, fit.nllk_loo]).all()
+
+
+def test_a_map_of_too_many_areas_is_refused_unless_those_without_data_are_dropped(study):
+    far = pd.DataFrame({"a": [f"z{i}" for i in range(20_000)], "b": "z"})
+    edges = pd.concat([study[1], far.set_axis(study[1].columns, axis="columns")])
+    with pytest.raises(DataError, match=r"limit is 20,000.*unobserved='drop'"):
+        quick_fit(study[0], edges)
+    assert quick_fit(study[0], edges, unobserved="drop").nobs == 460
+
+
+def test_compiling_is_announced_once(capsys):
+    double = numba.njit(lambda value: 2 * value)
+    for _ in range(2):
+        with announcing():
+            double(1)
+    assert capsys.readouterr().err.count("compiling") == 1
 
 
 def test_short_chains_warn_and_show_progress(study, capsys):

@@ -1,18 +1,23 @@
 """The tables, scores, plots and files that come from a fit."""
 
+import os
 import pickle
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
+import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from bayes_cases import quick_fit
-from scipy import stats
+from scipy import signal, stats
 
 import stvcm
-from stvcm.bayes import checks, clusters
+from stvcm.bayes import clusters, export
+from stvcm.bayes.mixing import mixing
 from stvcm.datasets import simulate_counts
 
 COVARIATES = ["x2", "x3", "x4", "x5"]
@@ -53,9 +58,13 @@ def test_every_model_reports_coefficients_that_add_up_to_its_risks(study, option
     log_risk = sum(fit.coefficient(name)["estimate"] * x[name] for name in fit.params.index)
     posterior = idata.posterior
     spatial = (
-        posterior["spatial"].rename(varying="coefficient").reindex_like(posterior, fill_value=0)
+        posterior["spatial"]
+        .rename(varying="coefficient")
+        .reindex_like(posterior["fixed"], fill_value=0)
     )
     theta = (posterior["fixed"] + spatial + posterior["temporal"]).transpose(..., "area", "time")
+    if "interaction" in posterior:
+        theta.values[:, :, 0] += posterior["interaction"].values
     eta = np.einsum("cdkj,jk->cdj", theta.values.reshape(2, 20, 3, 460), x[fit.params.index])
     np.testing.assert_allclose(log_risk, eta.mean(axis=(0, 1)), atol=1e-10)
     np.testing.assert_allclose(fit.relative_risk()["estimate"], np.exp(eta).mean(axis=(0, 1)))
@@ -66,21 +75,43 @@ def test_every_model_reports_coefficients_that_add_up_to_its_risks(study, option
         assert cells["estimate"].mean() == pytest.approx(fit.params[name])
         for over in ("county", "year"):
             means = cells.groupby(over)["estimate"].mean()
-            np.testing.assert_allclose(fit.coefficient(name, over=over)["estimate"], means)
+            np.testing.assert_allclose(
+                fit.coefficient(name, over=over)["estimate"], means, atol=1e-7
+            )
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_scores_and_diagnostics_match_arviz_and_the_definition(post):
-    az, idata, table = checks.arviz(), post.to_arviz(), post.cpo()
+    az, idata, table = export.arviz(), post.to_arviz(), post.cpo()
     harmonic = 1 / np.exp(-idata.log_likelihood["count"].values).mean(axis=(0, 1))
     np.testing.assert_allclose(table["cpo"], harmonic)
     assert post.nllk_cv == pytest.approx(-np.log(harmonic).sum())
     loo = az.loo(idata, pointwise=True, reff=1.0)
-    assert post.nllk_loo == pytest.approx(-loo.elpd_loo)
+    assert post.nllk_loo == pytest.approx(-(loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo))
     assert table["unstable"].any()
     np.testing.assert_array_equal(table["unstable"], loo.pareto_k > 0.7)
     ours = post.diagnostics().xs("fixed", level="effect")
     np.testing.assert_allclose(ours["rhat"], az.rhat(idata, var_names="fixed")["fixed"])
+
+
+@pytest.mark.parametrize("rho", [-0.6, 0.0, 0.9, 0.999])
+@pytest.mark.parametrize("shape", [(2, 501), (4, 20)])
+def test_rhat_and_effective_sizes_are_those_of_arviz(rho, shape):
+    az, noise = export.arviz(), np.random.default_rng(0).normal(size=shape)
+    values = signal.lfilter([1], [1, -rho], noise)
+    for series in (values, values.clip(min=np.median(values))):  # an excluded effect makes ties
+        tail = az.ess(series, method="tail", prob=(0.05, 0.95))
+        theirs = az.rhat(series), az.ess(series, method="bulk"), tail
+        np.testing.assert_allclose(mixing(series), theirs, rtol=1e-9)
+
+
+def test_arviz_is_imported_where_no_cache_can_be_written(tmp_path):
+    (home := tmp_path / "home").touch()  # not even root can make a folder in a file
+    env = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
+    env["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # or it would list the fonts again
+    code = "import os, stvcm.bayes.export as e; e.arviz().rhat; print(os.environ['XDG_CACHE_HOME'])"
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert done.stdout.strip() == env["XDG_CACHE_HOME"], done.stderr
 
 
 def test_chains_that_disagree_on_a_scenario_are_reported(post):
@@ -97,6 +128,7 @@ def test_clusters_follow_the_planted_ones(post, study):
     together = post.co_clustering("x2").loc[truth.index, truth.index].to_numpy()
     assert (np.diag(together) == 1).all() and together[near].mean() > 3 * together[~near].mean()
     assert post.clusters("x2").corr(truth) > 0.8
+    assert post.clusters("Intercept").nunique() <= post.truncation
     with pytest.raises(ValueError, match="does not cluster"):
         quick_fit(*study, model=1).clusters("Intercept")
 
@@ -134,7 +166,10 @@ def test_unknown_names_get_a_hint(post):
 
 
 def test_plots_draw_the_tables(post):
-    assert len(post.plot_densities().axes) == len(post.plot_times().axes) == 5
+    figure = post.plot_times()
+    assert len(figure.axes) == 4 and figure.get_supxlabel().endswith("any effect: 'x5'")
+    named = post.plot_areas("x2", labels={"45001": "Abbeville"}).axes[0].get_xticklabels()
+    assert "Abbeville" in [label.get_text() for label in named]
     _, ax = plt.subplots()
     assert post.plot_areas("x2", ax=ax) is ax.figure
     table = post.coefficient("x2", over="county")
@@ -151,9 +186,9 @@ def test_plots_draw_the_tables(post):
 def test_no_density_is_drawn_from_a_few_draws(post):
     scenario = post._draws.scenario.copy()
     scenario[:, 5:, 1] = 1
-    panels = replace(post, _draws=replace(post._draws, scenario=scenario)).plot_densities().axes
-    assert panels[0].lines and not panels[1].lines
-    assert "too few draws" in panels[1].texts[0].get_text()
+    figure = replace(post, _draws=replace(post._draws, scenario=scenario)).plot_densities()
+    assert [bool(panel.lines) for panel in figure.axes] == [True, True]
+    assert figure.get_supxlabel().endswith("over space: 'x2', 'x4', 'x5'")
 
 
 def test_maps_take_polygons(study):
@@ -177,6 +212,7 @@ def test_saving_and_pickling_keep_everything(post, tmp_path):
 def test_the_first_file_format_still_opens():
     old = stvcm.load(Path(__file__).parents[1] / "saved" / "bayes-v1.stvcm")
     assert old.nobs == 184 and old.priors == stvcm.BayesPriors(inclusion=(0.6, 0.5, 0.5))
+    assert not old.overdispersion and len(old.relative_risk()) == 184
     assert old.params["x2"] == pytest.approx(0.762700840017508)
     assert old.nllk_cv == pytest.approx(542.541491423789)
 
