@@ -8,6 +8,8 @@
 #
 # The indicators $\delta$ switch each covariate's fixed, spatial and temporal effect on or off.
 # The spatial effect $\beta$ sorts the areas into clusters, and $\gamma$ is a random walk.
+# By default the intercept also gets normal effects for each area and each area-year. They take up
+# what the covariates leave unexplained, which could otherwise pass for a varying coefficient.
 #
 # ## Simulated counts, where we know the answer
 #
@@ -16,6 +18,7 @@
 
 # %%
 import matplotlib.pyplot as plt
+import numpy as np
 
 import stvcm
 
@@ -28,19 +31,17 @@ post = stvcm.fit_bayes(
     adjacency=edges,
     expected="expected",
     coords=("x_km", "y_km"),
-    draws=1500,
-    tune=500,
 )
 print(post.scenario_probabilities().round(2))
 
 # %% [markdown]
 # A spatial effect need not be normal across areas. That of `x2` was planted in four clusters,
-# of which counts this small resolve about two. Counties between them have wide boxes.
+# of which the two lowest are hard to tell apart. Counties between them have wide boxes.
 # The intercept's density is for the mean covariates, so it inherits the patterns of `x2` and `x3`.
 
 # %%
 post.plot_densities()
-post.plot_areas("x2")
+post.plot_areas("x2", labels=data.groupby("county")["name"].first())
 post.plot_map("x2")
 post.plot_times()
 plt.show()
@@ -50,7 +51,7 @@ truth = data.groupby("county")["true_x2"].mean()
 print(truth.groupby(post.clusters("x2")).agg(["size", "min", "max"]).round(2))
 
 # %% [markdown]
-# That is one typical partition: two large clusters, low and high, and a few small ones.
+# That is one typical partition, with the range of the true coefficient in each of its clusters.
 # `post.co_clustering("x2")` shows how sure each pairing is.
 #
 # ## Murders in South Carolina, 1987 to 1996
@@ -65,19 +66,20 @@ options = {
     "area": "fips",
     "time": "year",
     "adjacency": stvcm.datasets.load_carolinas_adjacency(),
+    "unobserved": "drop",  # the adjacency also lists North Carolina
     "population": "population",
     "coords": ("lon", "lat"),
 }
-post = stvcm.fit_bayes(formula, murders, thin=2, **options)
+post = stvcm.fit_bayes(formula, murders, **options)
 print(post.summary())
 
 # %% [markdown]
 # Read the checks first: R-hat should be near 1, and the two chains, one started with every effect
-# and one with none, should agree. If they do not, the fit warns you.
+# and one with none, should agree. The fit runs on until they do, and warns you if it gives up.
 #
 # Counties that receive more income support have higher murder rates, and one fixed coefficient
 # probably describes that well enough. This is an association between counties: it says nothing
-# about people, or about causes. Unemployment benefit adds nothing.
+# about people, or about causes. There is no sign of an effect of unemployment benefit.
 #
 # The raw ratios of small counties are mostly noise. The model pulls them in.
 
@@ -86,16 +88,31 @@ post.plot_risk()
 plt.show()
 
 # %% [markdown]
+# ## Would noise have been chosen too?
+#
+# A *placebo* is a covariate made without looking at the counts, so anything found about it is
+# false. These three are waves across the state that drift over the years, as real covariates do.
+
+# %%
+rng = np.random.default_rng(0)
+for name in ("a", "b", "c"):
+    direction = rng.normal(size=3) / [100, 100, 5]
+    angle = murders[["x_km", "y_km", "year"]] @ direction + rng.uniform(0, 2 * np.pi)
+    murders[f"placebo_{name}"] = np.sin(angle)
+check = stvcm.fit_bayes(formula + " + placebo_a + placebo_b + placebo_c", murders, **options)
+print(check.scenario_probabilities().round(2))
+
+# %% [markdown]
+# All three placebos are left out, and income support stays in.
+#
 # ## Does the extra flexibility predict better?
 #
 # Smaller scores are better. A `difference` within about two of its standard errors is no
 # evidence either way.
 
 # %%
-simpler = {
-    m: stvcm.fit_bayes(formula, murders, model=m, **options) for m in ("convolution", "dirichlet")
-}
-print(stvcm.compare(post, *simpler.values(), names=["selection", *simpler]).round(1).to_string())
+simple = stvcm.fit_bayes(formula, murders, model="convolution", **options)
+print(stvcm.compare(post, simple, names=["selection", "convolution"]).round(1).to_string())
 
 # %% [markdown]
-# The three are level. That agrees with the selection: no coefficient here clearly needs to vary.
+# The two are level. That agrees with the selection: no coefficient here clearly needs to vary.

@@ -192,7 +192,7 @@ def risk_maps(counts: Counts, draws: Draws, times: Any, polygons: Any, ax: Any) 
     cells = [part for part in (counts, counts.unobserved) if part is not None]
     time, area = np.hstack([(part.time, part.area) for part in cells])
     ratios = tables.relative_risk(counts, draws, 0.95)[["smr", "estimate"]].to_numpy()
-    reach = max(np.abs(np.log(ratios[np.isin(time, shown), 1])).max(), 0.05)
+    reach = max(np.abs(np.log(ratios[np.isin(time, shown), 1])).max(), 0.06)
     grid = np.full((2, len(counts.times), len(counts.graph.labels)), np.nan)
     grid[:, time, area] = np.log(ratios.clip(np.exp(-reach), np.exp(reach))).T
 
@@ -209,9 +209,8 @@ def risk_maps(counts: Counts, draws: Draws, times: Any, polygons: Any, ax: Any) 
 
 
 def _round_ratios(reach: float) -> list[float]:
-    """Up to five ratios from exp(-reach) to exp(reach), with as few digits as keep them apart."""
-    for digits in (1, 2, 3):
-        ratios = {float(f"{v:.{digits}g}") for v in np.exp(np.linspace(-0.8, 0.8, 5) * reach)}
-        if len(ratios) == 5:
-            break
-    return sorted(ratio for ratio in ratios if abs(np.log(ratio)) <= reach)
+    """Up to five round numbers that lie about evenly between exp(-reach) and exp(reach)."""
+    ladder = np.outer(10.0 ** np.arange(-9, 9), [1, 1.05, 1.1, 1.2, 1.5, *range(2, 10), 9.5])
+    ladder = ladder[np.abs(np.log(ladder)) <= reach]
+    gaps = np.abs(np.log(ladder)[:, None] - np.linspace(-0.8, 0.8, 5) * reach)
+    return np.unique(ladder[gaps.argmin(axis=0)]).tolist()

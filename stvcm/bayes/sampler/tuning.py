@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, cg, spilu
 
 from stvcm.bayes.sampler.state import SPATIAL, Data, Guide, Lattice, Prior, State
 
@@ -61,7 +61,9 @@ def _guide(data: Data, states: Sequence[State], centre: np.ndarray, moving: int)
 
     directions = np.zeros((size, moving))
     if moving:  # conjugate gradients on all columns at once; each area alone preconditions them
-        by_area = splu((local + 1e-9 * sparse.diags_array(local.diagonal())).tocsc())
+        # Nothing is dropped, so this is exact; splu would reserve ten times the memory.
+        exact = {"drop_tol": 0.0, "drop_rule": "basic", "diag_pivot_thresh": 0.0}
+        by_area = spilu(local.tocsc(), fill_factor=2, permc_spec="MMD_AT_PLUS_A", **exact)
         a, m = (
             LinearOperator(
                 (directions.size,) * 2, lambda r, f=f: f(r.reshape(size, -1)).ravel(), dtype=float
