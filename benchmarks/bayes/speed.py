@@ -33,7 +33,8 @@ def timed(**options):
 
 
 def full_model():
-    fit, seconds = timed(covariates=SEVEN, chains=2, tune=2500, draws=4500, thin=5)
+    """The paper's model, at the size for which the paper gives a time."""
+    fit, seconds = timed(covariates=SEVEN, overdispersion=False, tune=2500, draws=4500, thin=5)
     fixed = fit.diagnostics().xs("fixed", level="effect")
     rhat, ess = fixed["rhat"].max(), fixed["ess_bulk"].min()
     size = "50,000 iterations in two chains; 46 areas, 10 years, 8 coefficients; one core"
