@@ -111,7 +111,7 @@ def fit_bayes(
     >>> from stvcm.datasets import simulate_counts
     >>> data, edges = simulate_counts(seed=1)
     >>> post = fit_bayes("cases ~ x2 + x3 + x4 + x5", data, area="county", time="year",
-    ...                  adjacency=edges, expected="expected")
+    ...                  adjacency=edges, expected="expected", draws=500, tune=300)
     >>> post.scenario_probabilities().idxmax(axis="columns").tolist()
     ['both', 'spatial', 'temporal', 'none']
     """
