@@ -20,7 +20,7 @@ Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
 _EXTRAS = {
-    "bayes": '"arviz<1" numba',
+    "bayes": "arviz numba",
     "dask": '"dask[dataframe,distributed]"',
     "geo": "geopandas numba",
     "sklearn": "scikit-learn",

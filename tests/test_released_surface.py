@@ -11,7 +11,7 @@ import stvcm
 RELEASED = json.loads((Path(__file__).parent / "saved/surface.json").read_text())
 
 # Defaults that gave wrong results. Each old value can still be asked for.
-CORRECTED_DEFAULTS = set()
+CORRECTED_DEFAULTS = {("fit_bayes", "draws")}
 
 
 def breaks(name, old, new):

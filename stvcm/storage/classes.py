@@ -9,6 +9,7 @@ ALLOWED_CLASSES: dict[str, str] = {
     "BayesDraws": "stvcm.bayes.draws:Draws",
     "BayesFit": "stvcm.bayes.result:BayesFit",
     "BayesPriors": "stvcm.bayes.priors:BayesPriors",
+    "BayesUnobserved": "stvcm.bayes.unobserved:Unobserved",
     "Blocks": "stvcm.linalg.products:Blocks",
     "Check": "stvcm.model.check:Check",
     "Coordinates": "stvcm.design.coordinates:Coordinates",
