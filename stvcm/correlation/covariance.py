@@ -29,6 +29,7 @@ from stvcm.correlation.sites import Patch, Sites
 
 PARTS = ("lasting", "passing")
 VARIANCES = ("lasting_field", "lasting_own", "passing_field", "passing_own", "common", "noise")
+_STRIP = 15_000  # entries of a map's covariance at a time, so that they stay in the cache
 _FAINTEST = -40.0  # the log of a correlation; smaller ones underflow, which is very slow
 _RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
 
@@ -79,9 +80,9 @@ class Covariance:
         return lasting + shocks / (1 - self.rho**2) + self["noise"]
 
     def in_space(
-        self, part: str, distance: np.ndarray, places: np.ndarray, derivatives: bool
+        self, part: str, distance: np.ndarray, places: np.ndarray, derivatives: bool, first: int = 0
     ) -> Differentiable:
-        """A part's covariance between distinct places."""
+        """A part's covariance between distinct places, or its rows from `first` on."""
         value, slopes = np.zeros((1, 1)), {}
         field, own = f"{part}_field", f"{part}_own"
         if field in self.values:
@@ -93,10 +94,10 @@ class Covariance:
                 slopes[field] = shape
                 slopes[f"{part}_range"] = value * (rate / np.expm1(rate) - decay)
         if own in self.values:
-            slopes[own] = np.eye(len(places))
+            slopes[own] = np.eye(*distance.shape, first)
             value = value + self[own] * slopes[own]
         if part == "passing" and self.sd is not None:
-            sizes = np.outer(self.sd[places], self.sd[places])
+            sizes = np.outer(self.sd[places[first : first + len(distance)]], self.sd[places])
             value, slopes = value * sizes, {name: s * sizes for name, s in slopes.items()}
         if part == "passing" and "common" in self.values:
             value, slopes["common"] = value + self["common"], np.ones((1, 1))
@@ -143,15 +144,23 @@ class Kernel:
         moments, moment = sites.moments
         grid = np.zeros((len(sites.points), len(moments)))
         np.add.at(grid, (sites.place, moment), values)
-        distance, found = cdist(sites.points, sites.points), {"noise": self.loading * values}
+        places, strip = np.arange(len(grid)), _STRIP // len(grid) + 1
+        found = {name: np.zeros(grid.shape) for name in covariance.values}
         for part in covariance.parts:
-            space = covariance.in_space(part, distance, np.arange(len(grid)), True)
             time = covariance.in_time(part, moments, True)
-            pairs = {name: (slope, time.value) for name, slope in space.slopes.items()}
-            pairs |= {name: (space.value, slope) for name, slope in time.slopes.items()}
-            for name, (left, right) in pairs.items():
-                found[name] = _times(left, _times(right, grid.T).T)[sites.place, moment]
-        return np.column_stack([found[name] for name in covariance.values])
+            along = _times(time.value, grid.T).T
+            turned = {name: _times(slope, grid.T).T for name, slope in time.slopes.items()}
+            for first in range(0, len(grid), strip):
+                rows = slice(first, first + strip)
+                distance = cdist(sites.points[rows], sites.points)
+                space = covariance.in_space(part, distance, places, True, first)
+                pairs = {name: (slope, along) for name, slope in space.slopes.items()}
+                pairs |= {name: (space.value, right) for name, right in turned.items()}
+                for name, (left, right) in pairs.items():
+                    found[name][rows] = _times(left, right)[: len(distance)]
+        by_row = {name: table[sites.place, moment] for name, table in found.items()}
+        by_row["noise"] = self.loading * values
+        return np.column_stack([by_row[name] for name in covariance.values])
 
     def on(self, patch: Patch, derivatives: bool = False) -> PatchCovariance:
         points = self.sites.points[patch.places]

@@ -140,7 +140,7 @@ class ErrorSearch:
             trial = covariance.moved(**{f"{part}_range": log_range for part in lost})
             there = FixedResiduals(point.route, trial, point.working, point.R)
             if (slope := np.minimum(there.gradient[fields], 0)).any():
-                promised = float((slope**2 / np.diag(there.information())[fields]).sum()) / 2
+                promised = float((slope**2 / np.diag(there.information)[fields]).sum()) / 2
                 best, gain = (trial, promised) if promised > gain else (best, gain)
         return best
 

@@ -27,6 +27,7 @@ class Point(Protocol):
     @property
     def gradient(self) -> np.ndarray: ...
 
+    @property
     def information(self) -> np.ndarray: ...
 
 
@@ -42,7 +43,7 @@ def descend(
     """The best point, and whether it settled. `evaluate` takes a covariance and the last point."""
     names = list(point.covariance.values)
     variance = np.isin(names, VARIANCES)
-    gradient, curvature, region = point.gradient, point.information(), 1.0
+    gradient, curvature, region = point.gradient, point.information, 1.0
     for _ in range(MOST_STEPS):
         x = np.array(list(point.covariance.values.values()))
         step, promised, used = _propose(x, variance, bounds, gradient, curvature, region)
@@ -63,7 +64,7 @@ def descend(
             region = min(2 * region, 1.0)
         if fall > 0:
             point, before = trial, gradient
-            gradient, curvature = point.gradient, point.information()
+            gradient, curvature = point.gradient, point.information
             if promised < 5:  # farther off, the criterion is not quadratic over a step
                 curvature = _updated(curvature, step, gradient - before)
     return point, False
