@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from stvcm.errors import DataError, listing, warn
-from stvcm.inputs.columns import Levels, numeric, respelled
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.labels import Levels, respelled
 from stvcm.inputs.strays import warn_of_strays
 from stvcm.inputs.tables import as_frame, complete_rows, require_columns
 

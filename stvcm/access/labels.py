@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
-from stvcm.inputs.columns import Levels, is_missing
+from stvcm.inputs.columns import is_missing
+from stvcm.inputs.labels import Levels
 
 
 def read_labels(column: pd.Series) -> pd.Index:

@@ -10,7 +10,8 @@ import pandas as pd
 from stvcm.access.limits import check_size
 from stvcm.access.timeline import StudyTimes
 from stvcm.errors import check_choice, listing, suggestion
-from stvcm.inputs.columns import as_series, plain_label
+from stvcm.inputs.columns import as_series
+from stvcm.inputs.labels import plain_label
 from stvcm.inputs.times import Axis
 from stvcm.plotting.figures import panels, plain
 from stvcm.plotting.maps import draw_areas, draw_map

@@ -13,7 +13,8 @@ from stvcm.access import geometry
 from stvcm.access.problems import Problems
 from stvcm.access.timeline import StudyTimes, find_column
 from stvcm.errors import DataError, listing, warn
-from stvcm.inputs.columns import Levels, is_missing
+from stvcm.inputs.columns import is_missing
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.strays import find_strays
 from stvcm.inputs.tables import require_columns
 

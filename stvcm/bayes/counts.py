@@ -12,11 +12,14 @@ import pandas as pd
 from stvcm.bayes.unobserved import Unobserved, find_unobserved
 from stvcm.design.linear import LinearData, check_full_rank, linear_data
 from stvcm.errors import DataError, FormulaError, listing, warn
+from stvcm.formula import parse
+from stvcm.formula.expressions.expression import caller_context, formula_table
 from stvcm.inputs.adjacency import Graph, read_adjacency
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.coordinates import Projection, coordinate_columns
 from stvcm.inputs.limits import check_count, check_memory
-from stvcm.inputs.tables import as_frame, require_columns
+from stvcm.inputs.strays import warn_of_strays
+from stvcm.inputs.tables import require_columns
 from stvcm.inputs.times import Axis, steps
 
 
@@ -61,7 +64,10 @@ def read_counts(
 ) -> Counts:
     """Check the input of `fit_bayes`, and arrange it."""
     columns = _named_columns(area, time, expected, population)
-    table = as_frame(data)
+    drawn = list(coords) if isinstance(coords, tuple | list) else []
+    table = formula_table(
+        parse(formula), data, caller_context(context), [*columns.values(), *drawn]
+    )
     for argument, column in columns.items():
         require_columns(table, [column], f"{argument}=")
     model = linear_data(
@@ -186,6 +192,8 @@ def _exposure(
             f"{column!r} is 0 in rows {listing(rows[impossible])}, yet cases were counted there, "
             "which no relative risk can explain. Correct those rows or remove them."
         )
+    if column is not None:
+        warn_of_strays(values, column, rows)
     note = ""
     if (empty := values == 0).any():
         note = f"{column!r} and the count are both 0 in rows {listing(rows[empty])}"

@@ -19,7 +19,7 @@ import pandas as pd
 from scipy import sparse
 
 from stvcm.errors import DataError, listing
-from stvcm.inputs.columns import unit_numbers
+from stvcm.inputs.labels import unit_numbers
 from stvcm.inputs.steps import Step, nearly_whole
 from stvcm.inputs.times import Axis
 from stvcm.linalg.columns import Columns

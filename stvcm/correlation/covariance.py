@@ -94,7 +94,7 @@ class Covariance:
                 slopes[field] = shape
                 slopes[f"{part}_range"] = value * (rate / np.expm1(rate) - decay)
         if own in self.values:
-            slopes[own] = np.eye(*distance.shape, first)
+            slopes[own] = np.eye(len(distance), len(places), first)
             value = value + self[own] * slopes[own]
         if part == "passing" and self.sd is not None:
             sizes = np.outer(self.sd[places[first : first + len(distance)]], self.sd[places])

@@ -13,7 +13,8 @@ from stvcm.errors import DataError, FormulaError, listing, warn
 from stvcm.formula.expressions.evaluation import date_axis
 from stvcm.formula.expressions.expression import Expression
 from stvcm.formula.expressions.vocabulary import CONTRASTS
-from stvcm.inputs.columns import Levels, distinct, is_categorical, may_hold_text, numeric, texts
+from stvcm.inputs.columns import distinct, is_categorical, may_hold_text, numeric, texts
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.limits import check_memory
 from stvcm.inputs.periods import explain_periods
 from stvcm.inputs.times import Axis

@@ -11,7 +11,8 @@ import pandas as pd
 
 from stvcm.errors import DataError, listing
 from stvcm.formula.expressions.expression import Expression
-from stvcm.inputs.columns import MISSING, UNSEEN, Levels, distinct_rows
+from stvcm.inputs.columns import MISSING, distinct_rows
+from stvcm.inputs.labels import UNSEEN, Levels
 from stvcm.inputs.times import Axis
 
 

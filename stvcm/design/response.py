@@ -12,7 +12,8 @@ import pandas as pd
 from stvcm.errors import DataError, listing
 from stvcm.families import Family
 from stvcm.formula.expressions.expression import Expression
-from stvcm.inputs.columns import Levels, RowCheck, is_categorical, numeric
+from stvcm.inputs.columns import RowCheck, is_categorical, numeric
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.strays import warn_of_strays
 
 

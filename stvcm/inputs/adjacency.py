@@ -12,15 +12,8 @@ import pandas as pd
 from scipy import sparse
 
 from stvcm.errors import DataError, listing, warn
-from stvcm.inputs.columns import (
-    Levels,
-    as_series,
-    loose_label,
-    numeric,
-    plain_label,
-    respelled,
-    sort_labels,
-)
+from stvcm.inputs.columns import as_series, numeric
+from stvcm.inputs.labels import Levels, loose_label, plain_label, respelled, sort_labels
 from stvcm.inputs.tables import as_frame
 
 _FORMS = (

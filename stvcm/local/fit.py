@@ -11,10 +11,9 @@ import pandas as pd
 
 from stvcm.design.linear import LinearData, linear_data
 from stvcm.errors import DataError, FormulaError, check_choice, listing, warn
-from stvcm.formula import display_name
-from stvcm.formula.expressions.expression import caller_context
+from stvcm.formula import display_name, parse
+from stvcm.formula.expressions.expression import caller_context, formula_table
 from stvcm.inputs.coordinates import Projection, coordinate_columns
-from stvcm.inputs.tables import as_frame
 from stvcm.local.constant import GlobalFit
 from stvcm.local.families import FAMILIES, Array
 from stvcm.local.kernel.bandwidth import choose, read_kernel
@@ -183,7 +182,11 @@ def _read(
     context: Mapping[str, Any] | None,
 ) -> tuple[LinearData, pd.DataFrame, Places]:
     """The complete rows: their design, their coordinates as given, and their places on a plane."""
-    frame = as_frame(data)
+    named, context = (
+        list(coords) if isinstance(coords, tuple | list) else [],
+        caller_context(context),
+    )
+    frame = formula_table(parse(formula), data, context, named)
     coordinates, degrees = coordinate_columns(frame, coords)
     crs, needed = None, list(coordinates.columns)
     if coords is None:
@@ -191,9 +194,7 @@ def _read(
         # Let a missing or empty geometry count as a missing value.
         needed = [frame.active_geometry_name]
         frame = pd.DataFrame(frame).assign(**{needed[0]: coordinates["x"].to_numpy()})
-    model = linear_data(
-        formula, frame, extra=needed, missing=missing, context=caller_context(context)
-    )
+    model = linear_data(formula, frame, extra=needed, missing=missing, context=context)
     if model.parsed.offsets:
         raise model.parsed.error(
             "fit_local() does not take an offset: enter it as a covariate or, in a linear model, "
@@ -205,7 +206,7 @@ def _read(
 
     coordinates = coordinates.iloc[np.flatnonzero(model.mask.keep)]
     given, names = coordinates.to_numpy(), list(coordinates.columns)
-    projection = Projection.learn(given, names, degrees if lonlat is None else lonlat)
+    projection = Projection.learn(coordinates, names, degrees if lonlat is None else lonlat)
     points = projection.apply(given)
     if not np.ptp(points, axis=0).any():
         raise DataError(

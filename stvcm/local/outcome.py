@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, listing
-from stvcm.inputs.columns import Levels, holds_numbers, numeric
+from stvcm.inputs.columns import holds_numbers, numeric
+from stvcm.inputs.labels import Levels
 from stvcm.local.families import Array
 from stvcm.local.status import LEAST_INFORMATION
 from stvcm.local.variance.estimates import information

@@ -12,7 +12,8 @@ from stvcm.design.factors import RandomTerm
 from stvcm.design.parametric import Parametric
 from stvcm.errors import DataError, warn
 from stvcm.formula.expressions.expression import Expression
-from stvcm.inputs.columns import UNSEEN, numeric
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.labels import UNSEEN
 from stvcm.inputs.tables import require_columns
 from stvcm.linalg.products import Layout
 from stvcm.mixed_frequency.join import Join, join

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from stvcm.errors import check_choice, kept_warnings, warn
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
@@ -79,8 +81,12 @@ def fit_mixed_frequency(
     if not isinstance(time, str) or time in units:
         raise ValueError("time= takes the name of one column, which is not among those of unit=.")
     parsed, context = parse(formula), caller_context(context)
+
+    def named(headers: pd.DataFrame) -> list[str]:
+        return [c for c in headers.columns if c in formula or c in (*units, time, subperiods)]
+
     with kept_warnings() as notes:
-        low, high = as_frame(low, "low"), as_frame(high, "high")
+        low, high = as_frame(low, "low", named), as_frame(high, "high", named)
         design, rows, spare = build(parsed, low, high, units, time, subperiods, missing, context)
     estimate = fit_jointly(design, rows, cov_type) if method == "reml" else backfit(design, rows)
     for note in estimate.notes:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, listing
-from stvcm.inputs.columns import Levels, is_missing, numeric, plain_label, respelled
+from stvcm.inputs.columns import is_missing, numeric
+from stvcm.inputs.labels import Levels, plain_label, respelled
 from stvcm.inputs.tables import require_columns
 from stvcm.inputs.times import Axis
 from stvcm.mixed_frequency.keys import combine, has_values, name_rows, refuse_duplicates, show

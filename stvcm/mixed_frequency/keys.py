@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, listing
-from stvcm.inputs.columns import is_missing, plain_label
+from stvcm.inputs.columns import is_missing
+from stvcm.inputs.labels import plain_label
 
 
 def column_names(argument: str, value: Any) -> tuple[str, ...]:

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from stvcm.errors import warn
 from stvcm.inputs.adjacency import read_adjacency
-from stvcm.inputs.columns import Levels, numeric
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.tables import as_frame, require_columns
 from stvcm.mixed_frequency.keys import (
     column_names,

@@ -11,7 +11,7 @@ import pandas as pd
 from stvcm.correlation.ar1 import AR1, correlation
 from stvcm.design.factors import RandomTerm
 from stvcm.errors import DataError
-from stvcm.inputs.columns import Levels
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.steps import Step
 from stvcm.inputs.tables import require_columns
 from stvcm.inputs.times import Axis

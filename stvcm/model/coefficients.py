@@ -13,7 +13,7 @@ from stvcm.design.components import Effect
 from stvcm.design.design import Design, Term
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError, check_choice, listing, suggestion
-from stvcm.inputs.columns import plain_label
+from stvcm.inputs.labels import plain_label
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.model.fitted import FittedModel, look_up
 

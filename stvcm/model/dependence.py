@@ -15,7 +15,8 @@ from stvcm.errors import warn
 from stvcm.formula.syntax import quote
 from stvcm.inference.checks import successive_residuals
 from stvcm.inference.dependence import neighbour_correlation, variogram
-from stvcm.inputs.columns import distinct_rows, unit_numbers
+from stvcm.inputs.columns import distinct_rows
+from stvcm.inputs.labels import unit_numbers
 from stvcm.model.fitted import FittedModel
 
 _CLEAR_Z = 2.6  # for each of two one-sided tests, so that about 1% of sound fits are warned

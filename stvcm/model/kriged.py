@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from stvcm.correlation.kriging import fresh_variance, joined, krige
-from stvcm.inputs.columns import UNSEEN
+from stvcm.inputs.labels import UNSEEN
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.rows import Rows

@@ -12,7 +12,8 @@ import pandas as pd
 
 from stvcm.errors import DataError, check_choice, check_level, listing, warn
 from stvcm.inference.predictive import predictive_summary
-from stvcm.inputs.columns import UNSEEN, numeric
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.labels import UNSEEN
 from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
 from stvcm.linalg.products import Blocks
 from stvcm.model.coverage import warn_of_far_rows

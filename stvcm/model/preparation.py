@@ -22,7 +22,8 @@ from stvcm.errors import DataError
 from stvcm.families import Family
 from stvcm.formula import ParsedFormula
 from stvcm.formula.expressions.expression import columns_used, formula_table
-from stvcm.inputs.columns import check_varies, numeric, unit_numbers
+from stvcm.inputs.columns import check_varies, numeric
+from stvcm.inputs.labels import unit_numbers
 from stvcm.inputs.tables import RowMask, complete_rows, require_columns
 from stvcm.linalg.rows import Sample
 

@@ -28,7 +28,7 @@ ALLOWED_CLASSES: dict[str, str] = {
     "Graph": "stvcm.inputs.adjacency:Graph",
     "Grid": "stvcm.model.grids:Grid",
     "Grouping": "stvcm.design.components:Grouping",
-    "Levels": "stvcm.inputs.columns:Levels",
+    "Levels": "stvcm.inputs.labels:Levels",
     "LocalEstimates": "stvcm.local.variance.estimates:Estimates",
     "LocalFit": "stvcm.local.variance.result:VarianceFit",
     "LocalGlobalFit": "stvcm.local.constant:GlobalFit",

@@ -198,7 +198,7 @@ def test_pql_is_the_mode_of_the_penalized_likelihood(family):
 
 def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch):
     monkeypatch.setattr(neighbours, "EXACT_ROWS", 10)
-    data = gappy(20, 16, 2)
+    data = gappy(26, 16, 2)
     model = stvcm.fit("v ~ income | provider", data, correlation=BOTH)._model
     problem, fitted = model.problem(), model.solution.errors.covariance
     working, R = (

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 
 from stvcm import DataError, ModelWarning
-from stvcm.inputs.columns import Levels, check_varies, is_categorical, is_missing, numeric
+from stvcm.inputs.columns import check_varies, is_categorical, is_missing, numeric
+from stvcm.inputs.labels import Levels
 
 TEXT_DTYPES = [object, "string[python]", "string[pyarrow]", pd.ArrowDtype(pa.string())]
 

@@ -14,7 +14,7 @@ from input_cases import panel, warned
 import stvcm
 from stvcm.design.linear import linear_data
 from stvcm.inputs.adjacency import read_adjacency
-from stvcm.inputs.columns import Levels
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.tables import as_frame
 
 TOWNS = pd.Series(np.tile(["Évora", "Faro", ""], 100), index=panel().index)

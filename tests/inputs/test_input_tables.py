@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from stvcm import DataError, ModelWarning
-from stvcm.inputs.columns import Levels, numeric
+from stvcm.inputs.columns import numeric
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.tables import as_frame, complete_rows, require_columns
 from stvcm.inputs.times import Axis
 

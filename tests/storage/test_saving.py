@@ -21,8 +21,8 @@ from stvcm.design.parametric import Parametric
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.adjacency import read_adjacency
-from stvcm.inputs.columns import Levels
 from stvcm.inputs.coordinates import Projection
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.tables import complete_rows
 from stvcm.inputs.times import Axis
 from stvcm.storage import files as saving

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, listing, warn
-from stvcm.inputs.columns import distinct, plain_label
+from stvcm.inputs.columns import distinct
+from stvcm.inputs.labels import plain_label
 from stvcm.inputs.tables import require_columns
 
 _PACKED = ("other_tags", "all_tags")
