@@ -115,14 +115,16 @@ moving = stvcm.fit(
     correlation="auto",
 )
 print(moving.interaction_tests()[["statistic", "pvalue"]].round(4))
-dates = pd.to_datetime(["1993-07-01", "1998-07-01"])
-for name, place in places.iterrows():
-    before, after = moving.coefficient("Intercept", at={**place, "sale_date": dates})["estimate"]
-    print(f"{name}: prices changed by {np.exp(after - before) - 1:+.0%} from 1993 to 1998")
+before, after = (
+    moving.coefficient("Intercept", at=sales.assign(sale_date=pd.Timestamp(date)))["estimate"]
+    for date in ("1993-07-01", "1998-07-01")
+)
+low, high = np.expm1(after - before).quantile([0.05, 0.95])
+print(f"From 1993 to 1998, nine places in ten rose by between {low:.0%} and {high:.0%}")
 
 # %% [markdown]
-# It does. For a house of given size and age, prices rose faster in the suburb than in the centre.
-# Part 3 explains the test.
+# It does. For a house of given size and age, prices rose by a fifth in some districts and by a
+# third in others. Part 3 explains the test.
 #
 # ## Exercises
 #

@@ -62,6 +62,7 @@ print(pd.DataFrame(held).agg(["mean", "sem"]).round(2).set_axis(["coverage", "Mo
 # %% [markdown]
 # All three claim 95%. The pointwise intervals hold the whole curve less than a third of the time,
 # and the plug-in band about half of the time. The default is within Monte Carlo error of its claim.
+# (A warning about correlation in one trial of a hundred is itself a chance finding.)
 #
 # ## The shape of a coefficient
 #

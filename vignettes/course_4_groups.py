@@ -37,7 +37,7 @@ plt.show()
 
 # %% [markdown]
 # The average carrier arrives 7 minutes late. The season matters far more than the destination:
-# delays reach about 17 minutes in June and July, peak again in December and vanish in the autumn.
+# delays reach nearly 20 minutes in June and July, peak again in December and vanish in the autumn.
 # With `k=12` there is a knot for each month. The SDs of the errors are for a single flight, and two
 # carriers' passing errors have a correlation of 0.2: they do share some shocks.
 #

@@ -58,9 +58,8 @@ def _caution(model: FittedModel) -> str:
     if where is not None and mapped and (r := _between_neighbours(model, where)):
         found.append(f"Residuals at neighbouring places have correlation {r:.2f}")
     if (r := autocorrelation(pairs)) > max(0.1, 3 / np.sqrt(max(pairs.shape[1], 1))):
-        found.append(
-            f"{'those' if found else 'Residuals'} within a place have autocorrelation {r:.2f}"
-        )
+        within = " within a place" if mapped or (panel and panel.unit_columns) else ""
+        found.append(f"{'those' if found else 'Residuals'}{within} have autocorrelation {r:.2f}")
     if not found:
         return ""
     if where is not None and mapped:

@@ -72,13 +72,11 @@ def describe_errors(model: FittedModel) -> dict[str, str]:
     ]
     if shared:
         lines["Between groups"] = "correlation " + " and ".join(shared)
-    method = (
-        "exact"
-        if model.correlated().route.exact
-        else "Vecchia's approximation, by blocks of neighbours"
-    )
+    exact = model.correlated().route.exact
+    method = "exact" if exact else "Vecchia's approximation, by blocks of neighbours"
     if not model.solution.family.linear:
-        method = f"on the link scale, by penalized quasi-likelihood (PQL); covariance {method}"
+        pql = "on the link scale, by penalized quasi-likelihood (PQL)"
+        method = pql if exact else f"{pql} and {method}"
     return lines | {"Computation": method}
 
 
