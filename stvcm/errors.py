@@ -62,6 +62,12 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def from_to(ends: Iterable[object]) -> str:
+    """A range, without the digits that say nothing."""
+    short = (float(f"{end:.7g}") if isinstance(end, float) else end for end in ends)
+    return " to ".join(listing([end]) for end in short)
+
+
 def suggestion(name: object, candidates: Iterable[object]) -> str:
     """A sentence that proposes the nearest candidate, or nothing if none is near."""
     folded = {str(c).strip().lower(): str(c) for c in candidates}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import DataError, listing
+from stvcm.errors import DataError, from_to
 from stvcm.formula import display_name
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.adjacency import Graph, read_adjacency
@@ -112,7 +112,7 @@ class Domain:
         slack = 1e-9 * (high - low)
         beyond = (points < low - slack) | (points > high + slack)
         ranges = [
-            f"{name!r} ({' to '.join(listing([end]) for end in axis.decode([a, b]))})"
+            f"{name!r} ({from_to(axis.decode([a, b]))})"
             for name, axis, a, b, out in zip(
                 self.names, self.axes, low, high, beyond.T, strict=True
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.design.domains import Domain
-from stvcm.errors import listing, warn
+from stvcm.errors import from_to, warn
 from stvcm.model.coefficients import domains_of
 from stvcm.model.fitted import FittedModel
 
@@ -73,10 +73,7 @@ def _far(
             labels = [name] * (name != "" and model.design.covariates[name].factor is not None)
             if group is not None and model.design.group is not None:
                 labels.append(f"{model.design.group.name} {model.design.group.labels[group]!r}")
-            spans = (
-                f"{v} from {' to '.join(listing([e]) for e in ends)}"
-                for v, ends in domain.table(limits).items()
-            )
+            spans = (f"{v} from {from_to(ends)}" for v, ends in domain.table(limits).items())
             yield f"{' in '.join(labels)} has data only for {' and '.join(spans)}"
 
 
