@@ -75,7 +75,6 @@ class _AtCovariance:
     """The derivatives, given R."""
 
     R: np.ndarray
-    columns = 0  # of X, if it is whitened. A step that costs more is worth a better information
 
     def __init__(self, route: Route, covariance: Covariance, working: Working) -> None:
         self.route, self.covariance, self.working = route, covariance, working
@@ -92,7 +91,7 @@ class _AtCovariance:
         """h needs a whole map's covariance, so large maps take some blocks' Fisher information."""
         sites = self.route.sites
         work = len(sites.points) ** 2 * (50 + len(sites.moments[0]))
-        if work > (_MOST_MAP_WORK + self.columns**2 / 20) * len(sites) and not self.route.exact:
+        if work > _MOST_MAP_WORK * len(sites) and not self.route.exact:
             return information(self.kernel, self.route.blocks)
         return self._projected(self.kernel.slopes_times(self.whitening.solve(self.R[:, 0])))
 
@@ -123,7 +122,6 @@ class GLS(_AtCovariance):
         tolerance: float,
     ) -> None:
         super().__init__(model.route, covariance, working)
-        self.columns = model.rows.layout.width
         self.model, z, root = model, working.z, working.root
         solved = root * self.whitening.solve(root * z)
         self.products = CrossProducts(

@@ -44,7 +44,7 @@ def test_a_bayesian_fit_names_a_stray_exposure_and_leaves_unused_columns_alone()
     data.loc[7, "expected"] = 9_999_999
     with pytest.warns(ModelWarning) as given:
         stvcm.fit_bayes("cases ~ x2", booby_trapped(data), adjacency=edges, **BAYES)
-    assert any("'expected' is 9" in str(w.message) and "row 7" in str(w.message) for w in given)
+    assert any("'expected' is 9" in str(w.message) and "index 7" in str(w.message) for w in given)
 
 
 def test_a_local_fit_names_the_row_of_a_stray_place():
