@@ -32,9 +32,9 @@ def findings(seed):
         ).table
         for by in (None, "provider")
     )
-    fit = stvcm.fit(FORMULA, overall, correlation="auto")
+    fit = stvcm.fit(FORMULA, overall, ar1=("community", "t"))
     naive = stvcm.fit(FORMULA, overall)
-    banks = stvcm.fit(FORMULA + " | provider", by_bank, correlation="auto")
+    banks = stvcm.fit(FORMULA + " | provider", by_bank, ar1=(("community", "provider"), "t"))
 
     def shape(name):
         return fit.shape_test(name, over="t").shape
@@ -62,7 +62,7 @@ def findings(seed):
         ("Hispanic: changes over time", False): shape("hispanic") != "constant",
         ("Hispanic: space-time interaction", False): interacts("hispanic"),
         ("Hispanic: flagged anywhere in 2008", False): signs(fit, "hispanic")["sign"].any(),
-        ("The same, fitted without `correlation=`", False): signs(naive, "hispanic")["sign"].any(),
+        ("The same, fitted without `ar1=`", False): signs(naive, "hispanic")["sign"].any(),
     }
 
 
