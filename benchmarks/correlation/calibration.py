@@ -77,9 +77,9 @@ def coverage(seed):
     (data, mean), rng = simulated(seed), np.random.default_rng([3, seed])
     data["v"] = mean + errors(data, rng)
     old = data[data["t"] < 2005].sample(frac=0.9 if seed % 2 else 1, random_state=seed)
-    found = {}
+    found, terms = {}, TERMS.replace("k=20", "k=50")  # 20 knots cannot draw the true maps
     for label, correlation in (("", "auto"), (", without correlation=", None)):
-        fit = stvcm.fit(f"v ~ income * {TERMS}", old, correlation=correlation)
+        fit = stvcm.fit(f"v ~ income * {terms}", old, correlation=correlation)
         full = data[data["t"] < 2005]
         for name in ("income", "Intercept"):
             for what, over in (("curve", ["t"]), ("map", ["x", "y"])):
