@@ -16,7 +16,7 @@ from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context, formula_table
 from stvcm.inputs.adjacency import Graph, read_adjacency
 from stvcm.inputs.columns import numeric
-from stvcm.inputs.coordinates import Projection, coordinate_columns
+from stvcm.inputs.coordinates import Projection, coordinate_columns, coordinate_names
 from stvcm.inputs.limits import check_count, check_memory
 from stvcm.inputs.strays import warn_of_strays
 from stvcm.inputs.tables import require_columns
@@ -64,10 +64,8 @@ def read_counts(
 ) -> Counts:
     """Check the input of `fit_bayes`, and arrange it."""
     columns = _named_columns(area, time, expected, population)
-    drawn = list(coords) if isinstance(coords, tuple | list) else []
-    table = formula_table(
-        parse(formula), data, caller_context(context), [*columns.values(), *drawn]
-    )
+    named = [*columns.values(), *coordinate_names(coords)]
+    table = formula_table(parse(formula), data, caller_context(context), named)
     for argument, column in columns.items():
         require_columns(table, [column], f"{argument}=")
     model = linear_data(

@@ -40,3 +40,8 @@ def critical_value(null: np.ndarray, level: float) -> float:
 
 def _tie(null: np.ndarray) -> float:
     return _ROUNDING * float(np.abs(null[np.isfinite(null)]).max(initial=0))
+
+
+def pvalue_relation(pvalue: float, n_sim: int) -> str:
+    """The sign to print: "<=" where no draw was as extreme, so the p-value is only a bound."""
+    return "<=" if pvalue * (n_sim + 1) < 1.5 else "="

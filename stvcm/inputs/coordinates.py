@@ -19,6 +19,11 @@ _LONGITUDE = re.compile(r"longitud|(?<![a-z])(?:intpt)?(?:lon|long|lng)(?![a-z])
 _LATITUDE = re.compile(r"latitud|(?<![a-z])(?:intpt)?lat(?![a-z])")
 
 
+def coordinate_names(coords: object) -> list[str]:
+    """The columns that coords= names. Anything else names none: `coordinate_columns` judges it."""
+    return list(coords) if isinstance(coords, tuple | list) else []
+
+
 def coordinate_columns(
     frame: pd.DataFrame, coords: Sequence[str] | None
 ) -> tuple[pd.DataFrame, bool | None]:

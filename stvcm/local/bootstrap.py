@@ -10,7 +10,12 @@ from numbers import Integral
 import numpy as np
 
 from stvcm.errors import DataError, warn
-from stvcm.inference.monte_carlo import check_draws, critical_value, simulated_pvalue
+from stvcm.inference.monte_carlo import (
+    check_draws,
+    critical_value,
+    pvalue_relation,
+    simulated_pvalue,
+)
 from stvcm.inputs.limits import check_count
 from stvcm.local.families import FAMILIES, Array
 from stvcm.local.outcome import is_separated
@@ -45,7 +50,7 @@ class LocalHomogeneityTest(Saveable):
     _simulated: Array
 
     def __repr__(self) -> str:
-        relation = "<=" if self.pvalue * (self.n_sim + 1) < 1.5 else "="
+        relation = pvalue_relation(self.pvalue, self.n_sim)
         return (
             f"HomogeneityTest(statistic={self.statistic:.2f}, pvalue{relation}{self.pvalue:.3g}, "
             f"critical_value={self.critical_value:.2f}, n_sim={self.n_sim})"

@@ -13,7 +13,7 @@ from stvcm.design.linear import LinearData, linear_data
 from stvcm.errors import DataError, FormulaError, check_choice, listing, warn
 from stvcm.formula import display_name, parse
 from stvcm.formula.expressions.expression import caller_context, formula_table
-from stvcm.inputs.coordinates import Projection, coordinate_columns
+from stvcm.inputs.coordinates import Projection, coordinate_columns, coordinate_names
 from stvcm.local.constant import GlobalFit
 from stvcm.local.families import FAMILIES, Array
 from stvcm.local.kernel.bandwidth import choose, read_kernel
@@ -182,11 +182,8 @@ def _read(
     context: Mapping[str, Any] | None,
 ) -> tuple[LinearData, pd.DataFrame, Places]:
     """The complete rows: their design, their coordinates as given, and their places on a plane."""
-    named, context = (
-        list(coords) if isinstance(coords, tuple | list) else [],
-        caller_context(context),
-    )
-    frame = formula_table(parse(formula), data, context, named)
+    context = caller_context(context)
+    frame = formula_table(parse(formula), data, context, coordinate_names(coords))
     coordinates, degrees = coordinate_columns(frame, coords)
     crs, needed = None, list(coordinates.columns)
     if coords is None:

@@ -13,7 +13,7 @@ from stvcm.design.components import Effect
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, FormulaError, check_choice, warn
 from stvcm.formula import display_name, parse
-from stvcm.inference.monte_carlo import check_draws, generator, simulated_pvalue
+from stvcm.inference.monte_carlo import check_draws, generator, pvalue_relation, simulated_pvalue
 from stvcm.inference.rlrt import bootstrap_null, fit_null, spectral_null
 from stvcm.inference.wald import wald_statistic
 from stvcm.model.coefficients import CoefficientFunction, GroupContrast, check_grouped, one_view
@@ -45,7 +45,7 @@ class VarianceTest(Saveable):
     n_sim: int
 
     def __repr__(self) -> str:
-        relation = "<=" if self.pvalue * (self.n_sim + 1) < 1.5 else "="
+        relation = pvalue_relation(self.pvalue, self.n_sim)
         return (
             f"<RLRT of {self.term}: statistic {self.statistic:.3f}, p {relation} "
             f"{self.pvalue:.3g} ({self.method}, {self.n_sim:,} draws)>"

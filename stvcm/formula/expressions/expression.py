@@ -28,6 +28,7 @@ from stvcm.inputs.columns import (
     numeric,
     plain_text,
 )
+from stvcm.inputs.coordinates import coordinate_names
 from stvcm.inputs.strays import warn_of_strays
 from stvcm.inputs.tables import as_frame, require_columns
 from stvcm.inputs.times import Axis
@@ -103,7 +104,7 @@ def formula_table(
     """The table in pandas. Of another library's, only the columns that the model reads."""
 
     def needs(headers: pd.DataFrame) -> list[Any]:
-        named = list(coords) if isinstance(coords, tuple | list) else []
+        named = coordinate_names(coords)
         aliases = ("x", "y") if named else ()
         return [*columns_used(parsed, headers, context, aliases=aliases), *named, *extra]
 
