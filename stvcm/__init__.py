@@ -9,6 +9,7 @@ from stvcm.errors import DataError, FormulaError, ModelWarning
 from stvcm.local import LocalFit, fit_local
 from stvcm.mixed_frequency import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
 from stvcm.model.fit import fit
+from stvcm.model.gam import gam
 from stvcm.model.result import Fit
 from stvcm.report.compare import compare
 from stvcm.storage.files import load
@@ -33,6 +34,7 @@ __all__ = [
     "fit_bayes",
     "fit_local",
     "fit_mixed_frequency",
+    "gam",
     "load",
     "neighbour_mean",
     "reapportion",

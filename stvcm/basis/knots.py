@@ -33,6 +33,14 @@ def space_filling(points: np.ndarray, k: int) -> np.ndarray:
     return points[chosen]
 
 
+def fair_sample(points: np.ndarray, k: int) -> np.ndarray:
+    """Points that crowd where the data do: evenly spaced along the leaves of a k-d tree."""
+    from scipy.spatial import KDTree
+
+    order = KDTree(points, leafsize=1).indices
+    return points[np.sort(order[((np.arange(k) + 0.5) * len(points) / k).astype(int)])]
+
+
 def k_means(points: np.ndarray, k: int) -> np.ndarray:
     """Cluster centres, started from the space-filling knots: more knots where points crowd."""
     from scipy.cluster.vq import kmeans2

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import block_diag, qr
 from scipy.spatial.distance import cdist
 
 
@@ -22,48 +22,75 @@ def polynomials(points: np.ndarray, degree: int) -> np.ndarray:
     return np.column_stack([points[:, list(power)].prod(axis=1) for power in powers])
 
 
-def thin_plate_kernel(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    """r^3 on a line, r^2 log r in the plane; signed so that the penalty is positive."""
+def thin_plate_kernel(
+    points: np.ndarray, knots: np.ndarray, order: int | None = None
+) -> np.ndarray:
+    """r^(2m - d), times log r if d is even; signed so that the penalty is positive."""
     dimension = knots.shape[1]
-    power = 2 * spline_order(dimension) - dimension
-    sign = (-1) ** (power // 2 + 1)
+    power = 2 * (order or spline_order(dimension)) - dimension
     squared = cdist(points, knots, "sqeuclidean")
-    if power % 2:
-        return sign * squared * np.sqrt(squared)
-    return (sign / 2) * squared * np.log(np.maximum(squared, 1e-300))
+    kernel = np.sqrt(squared) if power % 2 else np.log(np.maximum(squared, 1e-300))
+    for _ in range(power // 2):
+        kernel *= squared
+    kernel *= (-1) ** (power // 2 + 1) / (1 if power % 2 else 2)
+    return kernel
+
+
+def _leading_eigenvectors(matrix: np.ndarray, rank: int) -> np.ndarray:
+    """Those of the `rank` eigenvalues that are largest in size, in falling order of value."""
+    block = 2 * rank + 10
+    if 6 * block > len(matrix):
+        values, vectors = np.linalg.eigh(matrix)
+    else:  # Subspace iteration. Unlike Lanczos's method it finds both of an equal pair.
+        image = matrix @ np.random.default_rng(0).standard_normal((len(matrix), block))
+        values = np.zeros(block)
+        for _ in range(100):
+            vectors = qr(image, mode="economic", check_finite=False)[0]
+            image, before = matrix @ vectors, np.sort(np.abs(values))[-rank]
+            values, turn = np.linalg.eigh(vectors.T @ image)
+            sizes = np.sort(np.abs(values))
+            if abs(sizes[-rank] - before) < 1e-12 * before + 1e-16 * sizes[-1]:
+                break
+        vectors = qr(image @ turn[:, np.argsort(-np.abs(values))], mode="economic")[0]
+        values = values[np.argsort(-np.abs(values))]
+    largest = np.argsort(-np.abs(values))[:rank]
+    return vectors[:, largest[np.argsort(-values[largest])]]
 
 
 @dataclass(frozen=True, eq=False)
 class ThinPlate:
-    """Thin-plate splines on knots."""
+    """Thin-plate splines on knots; roughness is the integral of the squared m-th derivatives."""
 
     knots: np.ndarray
     combinations: np.ndarray  # columns: the combinations of kernels that the basis allows
+    order: int | None = None  # m, if it is not the usual one
 
     @classmethod
-    def on(cls, knots: np.ndarray, rank: int | None = None) -> ThinPlate:
+    def on(cls, knots: np.ndarray, rank: int | None = None, order: int | None = None) -> ThinPlate:
         """All kernels, or only the `rank` leading eigenvectors of their matrix (Wood 2003)."""
         kept = np.eye(len(knots))
-        if rank is not None and rank < len(knots):
-            values, vectors = np.linalg.eigh(thin_plate_kernel(knots, knots))
-            kept = vectors[:, np.argsort(-np.abs(values))[:rank]]
+        if rank is not None:
+            kept = _leading_eigenvectors(thin_plate_kernel(knots, knots, order), rank)
         # The side condition: kernel coefficients are orthogonal to the polynomials at the knots.
-        trend = polynomials(knots, spline_order(knots.shape[1]) - 1)
-        return cls(knots, kept @ null_space(trend.T @ kept))
+        # Reflecting from the last coefficient back gives the same coefficients as mgcv has.
+        trend = polynomials(knots, (order or spline_order(knots.shape[1])) - 1)
+        allowed = qr((kept.T @ trend)[::-1])[0][:, trend.shape[1] :]
+        return cls(knots, kept @ allowed[::-1, ::-1], order)
 
     @property
     def null_dimension(self) -> int:
         return self._trend(self.knots[:1]).shape[1]
 
     def _trend(self, points: np.ndarray) -> np.ndarray:
-        return polynomials(points, spline_order(points.shape[1]) - 1)
+        return polynomials(points, (self.order or spline_order(points.shape[1])) - 1)
 
     def design(self, points: np.ndarray) -> np.ndarray:
-        kernels = thin_plate_kernel(points, self.knots) @ self.combinations
+        kernels = thin_plate_kernel(points, self.knots, self.order) @ self.combinations
         return np.hstack([self._trend(points), kernels])
 
     def penalty(self) -> np.ndarray:
-        energy = self.combinations.T @ thin_plate_kernel(self.knots, self.knots) @ self.combinations
+        kernel = thin_plate_kernel(self.knots, self.knots, self.order)
+        energy = self.combinations.T @ kernel @ self.combinations
         return block_diag(np.zeros((self.null_dimension,) * 2), energy)
 
 

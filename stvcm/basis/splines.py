@@ -55,24 +55,35 @@ class CubicSplines:
 
 @dataclass(frozen=True, eq=False)
 class PSplines:
-    """Cubic B-splines with a penalty on second differences of their coefficients."""
+    """B-splines with a penalty on differences of their coefficients."""
 
-    knots: np.ndarray  # k + 4 of them: three lie beyond each end of the range
-
-    null_dimension = 2
+    knots: np.ndarray  # k + degree + 1 of them: `degree` lie beyond each end of the range
+    degree: int = 3
+    differences: int = 2
 
     @classmethod
-    def spanning(cls, low: float, high: float, k: int) -> PSplines:
+    def spanning(
+        cls, low: float, high: float, k: int, degree: int = 3, differences: int = 2
+    ) -> PSplines:
         margin = 0.001 * (high - low)  # as in mgcv, so that the fits agree
-        step = (high - low + 2 * margin) / (k - 3)
-        return cls(low - margin + step * np.arange(-3, k + 1))
+        step = (high - low + 2 * margin) / (k - degree)
+        return cls(low - margin + step * np.arange(-degree, k + 1), degree, differences)
+
+    @property
+    def null_dimension(self) -> int:
+        return self.differences
+
+    @property
+    def _identity(self) -> np.ndarray:
+        return np.eye(len(self.knots) - self.degree - 1)
 
     def design(self, points: np.ndarray) -> np.ndarray:
         from scipy.interpolate import BSpline
 
-        spline = BSpline(self.knots, np.eye(len(self.knots) - 4), 3)
-        return _continued_linearly(spline, points[:, 0], self.knots[3], self.knots[-4])
+        spline = BSpline(self.knots, self._identity, self.degree)
+        ends = self.knots[[self.degree, -self.degree - 1]]
+        return _continued_linearly(spline, points[:, 0], *ends)
 
     def penalty(self) -> np.ndarray:
-        differences = np.diff(np.eye(len(self.knots) - 4), 2, axis=0)
+        differences = np.diff(self._identity, self.differences, axis=0)
         return differences.T @ differences

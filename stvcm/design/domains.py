@@ -1,8 +1,8 @@
-"""The variables that a smooth runs over: times, places or areas, in the data's own units."""
+"""The variables that a smooth runs over: times, places, areas or levels, in their own units."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from stvcm.formula import display_name
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.adjacency import Graph, read_adjacency
 from stvcm.inputs.columns import (
+    MISSING,
     check_varies,
     distinct,
     distinct_rows,
@@ -22,6 +23,7 @@ from stvcm.inputs.columns import (
     texts,
 )
 from stvcm.inputs.coordinates import Projection, warn_of_jitter
+from stvcm.inputs.labels import Levels
 from stvcm.inputs.limits import check_count, check_memory
 from stvcm.inputs.periods import explain_periods
 from stvcm.inputs.times import Axis
@@ -33,10 +35,11 @@ class Domain:
 
     names: tuple[str, ...]
     sources: tuple[Expression, ...]
-    axes: tuple[Axis, ...]  # empty for areas
+    axes: tuple[Axis, ...]  # empty for areas and levels
     projection: Projection | None
     graph: Graph | None
-    points: np.ndarray  # the sorted distinct values in the data; for areas, their numbers
+    points: np.ndarray  # the sorted distinct values in the data; for labels, their numbers
+    levels: Levels | None = None  # of the factor in bs="fs" or "sz"
 
     @classmethod
     def learn(
@@ -47,11 +50,16 @@ class Domain:
         aliases: Mapping[str, str],
         lonlat: bool | None,
         adjacency: Any = None,
+        factor: bool = False,
     ) -> Domain:
         names = tuple(map(display_name, variables))
         written = [aliases.get(v, v) for v in variables]
         sources = tuple(Expression.learn(text, frame, context, check=False) for text in written)
         values = [source.evaluate(frame).set_axis(frame.index) for source in sources]
+        if factor:
+            levels = Levels.learn(values[0], names[0])
+            numbers = np.arange(len(levels.labels), dtype=float)[:, None]
+            return cls(names, sources, (), None, None, numbers, levels)
         if adjacency is not None:
             graph = read_adjacency(adjacency, values[0], names[0])
             _check_areas(len(graph.labels), names[0])
@@ -76,6 +84,12 @@ class Domain:
     def spatial(self) -> bool:
         return self.graph is not None or len(self.names) > 1
 
+    @property
+    def labels(self) -> Sequence[Any]:
+        """Those of the areas or levels; none for numbers and times."""
+        named = self.graph or self.levels
+        return () if named is None else named.labels
+
     def found_in(self, frame: pd.DataFrame) -> bool:
         """Whether a table has the variables, either as in the data or under their own names."""
         return self._has_sources(frame) or set(self.names) <= set(frame.columns)
@@ -89,6 +103,9 @@ class Domain:
             values = [source.evaluate(frame) for source in self.sources]
         else:
             values = [frame[name] for name in self.names]
+        if self.levels is not None:
+            number = self.levels.codes(values[0], unseen="allow")
+            return np.where(number == MISSING, np.nan, number)[:, None]
         if self.graph is not None:
             number = self.graph.index(values[0])
             return np.where(number < 0, np.nan, number)[:, None]
@@ -100,14 +117,16 @@ class Domain:
 
     def table(self, points: np.ndarray) -> dict[str, Any]:
         """Points as columns of the data's own kinds."""
-        if self.graph is not None:
-            return {self.names[0]: pd.Index(self.graph.labels)[points[:, 0].astype(int)]}
+        if not self.axes:
+            number = points[:, 0].astype(int)
+            return {self.names[0]: pd.Index(self.labels)[np.maximum(number, 0)].where(number >= 0)}
         return {n: a.decode(c) for n, a, c in zip(self.names, self.axes, points.T, strict=True)}
 
     def outside(self, points: np.ndarray) -> str:
         """A sentence on the points beyond the data's range, or nothing."""
-        if self.graph is not None:
-            return ""
+        if not self.axes:
+            unseen = np.count_nonzero(points < 0)
+            return f"{unseen:,} points have a new level of {self.names[0]!r}." if unseen else ""
         low, high = self.points.min(axis=0), self.points.max(axis=0)
         slack = 1e-9 * (high - low)
         beyond = (points < low - slack) | (points > high + slack)
@@ -132,7 +151,7 @@ def _refuse_labels(source: Expression, values: pd.Series) -> None:
             explain_periods(texts(distinct(values)[1]), source.name)
             or f"{source.name!r} holds labels, and a smooth needs numbers or times. For areas "
             f'use s({source.text}, bs="mrf") with adjacency=, and for a random effect '
-            f"(1 | {source.text})."
+            f'(1 | {source.text}) or s({source.text}, bs="re").'
         )
 
 

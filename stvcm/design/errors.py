@@ -165,7 +165,7 @@ def find_space(design: Design) -> Domain | None:
 
 def find_time(design: Design, frame: pd.DataFrame, space: Domain | None) -> Domain | None:
     """The variable that is most like a time: by its type, its name, or its part in the model."""
-    candidates = [domain for domain in design.domains if not domain.spatial]
+    candidates = [domain for domain in design.domains if len(domain.axes) == 1]
     for coding in design.parametric.codings.values():
         for column in coding.expression.columns:
             named = _TIME_NAME.fullmatch(column) and frame[column].dtype.kind in "iuf"

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, listing
+from stvcm.formula import Smoothing
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.columns import MISSING, distinct_rows
 from stvcm.inputs.labels import UNSEEN, Levels
@@ -115,6 +116,8 @@ class RandomTerm:
     factor: Factor
     slope: Variable | None
     start: int | None  # its first column; None for the factor whose levels are eliminated
+    smoothing: Smoothing = Smoothing()  # noqa: RUF009 (frozen)
+    units: tuple[float, ...] = ()  # mgcv's penalty, as a multiple of the identity
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
         return np.ones(len(frame)) if self.slope is None else self.slope.read(frame)

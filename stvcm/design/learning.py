@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.design import Design, MarginalSmooth, Term
-from stvcm.design.domains import Domain
+from stvcm.design.design import Design
 from stvcm.design.factors import Covariate, Factor, RandomTerm, Variable
 from stvcm.design.margins import MarginalSmooths
 from stvcm.design.parametric import Parametric
 from stvcm.design.response import Response
 from stvcm.design.size import check_groups, check_size
+from stvcm.design.terms import learn_terms, widest_domain
 from stvcm.errors import DataError
-from stvcm.formula import ParsedFormula, Smooth, display_name
+from stvcm.formula import ParsedFormula, display_name
 from stvcm.inputs.columns import check_varies, distinct_rows
 from stvcm.linalg.products import Layout
 
@@ -31,6 +31,7 @@ def learn_design(
     response: Response,
     marginals: MarginalSmooths,
     unit: np.ndarray | None = None,
+    sp: Any = None,
 ) -> Design:
     """`unit` labels the rows whose errors are correlated, if any are."""
     parametric, carried = _parametric(parsed, frame, context)
@@ -44,7 +45,6 @@ def learn_design(
     factors = {
         by: _by_factor(by, parametric, frame, context) for by in {s.by for s in parsed.smooths}
     }
-    references = {s for s in parsed.smooths if _has_reference(s, parsed, parametric, frame)}
     widths = {
         smooth.label: prod(map(marginals.width, smooth.margins)) * len(factors[smooth.by] or [1])
         for smooth in parsed.smooths
@@ -68,8 +68,9 @@ def learn_design(
     covariates, names = _covariates(parsed, frame, context, parametric, X, factors)
     for by, label in carried.items():
         covariates |= {name: replace(covariates[name], random=label) for name in names[by]}
-    place = _place(parsed, marginals)
-    terms = _terms(parsed, marginals, names, place, start, references)
+    place = widest_domain(marginals)
+    own = {by: [covariates[name] for name in names[by]] for by in names}
+    terms, random = learn_terms(marginals, parametric, own, random, place, start, sp)
     means = X.mean(axis=0) * parsed.intercept * (np.arange(X.shape[1]) > 0)
     return Design(
         parsed=parsed,
@@ -102,25 +103,12 @@ def _parametric(
             if effect.factor == labelled and numeric == tuple(filter(None, [effect.slope])):
                 carried[by] = effect.label
                 terms = [numeric if term == by else term for term in terms]
-    if not carried:
+    if parsed.mgcv:  # there a by= brings no parametric term
+        terms = [term for term in parsed.terms if term not in parsed.implied]
+    elif not carried:
         return whole, carried
     fewer = replace(parsed, terms=tuple(sorted(dict.fromkeys(filter(None, terms)), key=len)))
     return replace(Parametric.learn(fewer, frame, context), codings=whole.codings), carried
-
-
-def _has_reference(
-    smooth: Smooth, parsed: ParsedFormula, parametric: Parametric, frame: pd.DataFrame
-) -> bool:
-    """Whether the first level needs no smooth: its factor is ordered, and has a common smooth."""
-    labelled = [text for text in smooth.by if parametric.codings[text].levels is not None]
-    if len(labelled) != 1:
-        return False
-    common = replace(smooth, by=tuple(text for text in smooth.by if text not in labelled))
-    kind = parametric.codings[labelled[0]].expression.evaluate(frame).dtype
-    return getattr(kind, "ordered", False) and any(
-        (s.kind, s.variables, s.by) == (common.kind, common.variables, common.by)
-        for s in parsed.smooths
-    )
 
 
 def random_terms(
@@ -149,7 +137,8 @@ def random_terms(
                 f"{factor.labels[0]!r}. Remove the term."
             )
         slope = None if effect.slope is None else Variable.learn(effect.slope, frame, context)
-        terms.append(RandomTerm(effect.label, factor, slope, None if factor is largest else start))
+        first = None if factor is largest else start
+        terms.append(RandomTerm(effect.label, factor, slope, first, effect.smoothing))
         start += 0 if factor is largest else len(factor)
     return tuple(terms)
 
@@ -218,36 +207,3 @@ def _by_level(
             )
         )
     return covariates
-
-
-def _place(parsed: ParsedFormula, marginals: MarginalSmooths) -> Domain | None:
-    """The domain of the widest margin, whose columns are never repeated row by row."""
-    margins = [spec for smooth in parsed.smooths for spec in smooth.margins]
-    return marginals.domains[max(margins, key=marginals.width).variables] if margins else None
-
-
-def _terms(
-    parsed: ParsedFormula,
-    marginals: MarginalSmooths,
-    names: Mapping[tuple[str, ...], list[str]],
-    place: Domain | None,
-    start: int,
-    references: set[Smooth],
-) -> tuple[Term, ...]:
-    def label(smooth: Smooth, name: str) -> str:
-        return smooth.base_label + (f":{name}" if smooth.by else "")
-
-    terms = []
-    for smooth in parsed.smooths:
-        own = [marginals.get(smooth, spec) for spec in smooth.margins]
-        own.sort(key=lambda marginal: marginal.domain is place)
-        levels = names[smooth.by][smooth in references :]
-        terms += [Term(label(smooth, n), smooth.kind, n, tuple(own), 0) for n in levels]
-
-    blocks: dict[MarginalSmooth | None, list[int]] = {None: []}
-    for number, term in enumerate(terms):
-        blocks.setdefault(term.marginals[-1] if place in term.domains else None, []).append(number)
-    for number in (number for block in blocks.values() for number in block):
-        terms[number] = replace(terms[number], start=start)
-        start = terms[number].span.stop
-    return tuple(terms)

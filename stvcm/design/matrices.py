@@ -46,7 +46,7 @@ def explicit_matrices(
         ]
 
     Z = {}
-    for effect in effects.all:
+    for effect in (effect for effect in effects.all if effect.components):
         first = effect.columns[: len(effect.base)]
         v = variances[list(effect.components)]
         relative = np.maximum(v / v.max(), 1e-30) if v.any() else np.ones(len(v))

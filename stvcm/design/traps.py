@@ -49,7 +49,7 @@ def warn_of_tied_ends(domain: Domain) -> None:
 def warn_of_split_degrees(smooth: Smooth, domains: Mapping[tuple[str, ...], Domain]) -> None:
     """Longitude and latitude can be projected only as a pair, within one margin."""
     single = [domains[m.variables] for m in smooth.margins if len(m.variables) == 1]
-    for pair in combinations((domain for domain in single if domain.graph is None), 2):
+    for pair in combinations((domain for domain in single if domain.axes), 2):
         names = [domain.sources[0].name for domain in pair]
         if look_like_degrees(np.concatenate([domain.points for domain in pair]), names):
             warn(

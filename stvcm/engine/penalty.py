@@ -21,6 +21,8 @@ class Penalty:
 
     weights: np.ndarray  # (components, columns)
     removed: np.ndarray  # columns held at zero, such as aliased ones
+    given: np.ndarray | None = None  # the variances that are not estimated; NaN for the others
+    gamma: float = 1.0  # the search counts n rows as n / gamma, which makes fits smoother
 
     @classmethod
     def of(cls, weights: np.ndarray) -> Penalty:
@@ -29,6 +31,13 @@ class Penalty:
     @property
     def fixed(self) -> np.ndarray:
         return ~(self.weights.any(axis=0) | self.removed)
+
+    @property
+    def held(self) -> np.ndarray:
+        return np.zeros(len(self.weights), bool) if self.given is None else ~np.isnan(self.given)
+
+    def with_given(self, variances: np.ndarray) -> np.ndarray:
+        return variances if self.given is None else np.where(self.held, self.given, variances)
 
     def columns_of(self, components: tuple[int, ...]) -> np.ndarray:
         return np.flatnonzero(self.weights[list(components)].any(axis=0) & ~self.removed)

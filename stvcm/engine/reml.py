@@ -130,7 +130,7 @@ class GaussianMode(Mode):
         self.coefficients = self.factor.solve(products.rhs)
         # The floor is the rounding error of this difference.
         D = max(products.yy - products.rhs @ self.coefficients, 1e-14 * products.yy, 1e-300)
-        dof = products.nobs - restricted * count_fixed(penalty, products.layout)
+        dof = products.nobs / penalty.gamma - restricted * count_fixed(penalty, products.layout)
         self.scale, self.dof = (1.0, np.inf) if known_scale else (D / dof, dof)
         self.criterion = (
             D / self.scale

@@ -43,13 +43,13 @@ def search_variances(
     tolerance: float,
     on_step: Callable[[], object] | None,
 ) -> Search[Mode]:
-    held = np.zeros(len(penalty.weights), dtype=bool) if held is None else held
+    held = penalty.held if held is None else held | penalty.held
     limits = penalty.ceiling(diagonal), held, tolerance, on_step
     if start is None:
-        start = starting_variances(penalty, diagonal)
+        start = penalty.with_given(starting_variances(penalty, diagonal))
         search = minimise(evaluate, _leap(evaluate, start, held), *limits)
     else:
-        search = minimise(evaluate, evaluate(start), *limits)
+        search = minimise(evaluate, evaluate(penalty.with_given(start)), *limits)
     if tolerance >= 1:  # a rough fit, for starting values, need not look for a better optimum
         return search
     for _ in range(np.count_nonzero(~held)):

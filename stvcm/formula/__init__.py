@@ -2,6 +2,14 @@
 
 from stvcm.formula.parser import parse
 from stvcm.formula.syntax import display_name
-from stvcm.formula.terms import MarginSpec, ParsedFormula, RandomEffect, Smooth
+from stvcm.formula.terms import MarginSpec, ParsedFormula, RandomEffect, Smooth, Smoothing
 
-__all__ = ["MarginSpec", "ParsedFormula", "RandomEffect", "Smooth", "display_name", "parse"]
+__all__ = [
+    "MarginSpec",
+    "ParsedFormula",
+    "RandomEffect",
+    "Smooth",
+    "Smoothing",
+    "display_name",
+    "parse",
+]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 from stvcm.errors import FormulaError
 from stvcm.formula.algebra import Expander, Offset, Sum, plain, smooths_in
 from stvcm.formula.smooths import resolve
@@ -9,13 +12,19 @@ from stvcm.formula.terms import ParsedFormula, RandomEffect
 from stvcm.formula.tokens import Source, Tokens, extent, split, tokenize
 
 
-def parse(text: str) -> ParsedFormula:
+def parse(
+    text: str | ParsedFormula, context: Mapping[str, Any] | None = None, mgcv: bool = False
+) -> ParsedFormula:
     """Read a formula, without evaluating any part of it.
 
     Parameters
     ----------
     text
         ``response ~ terms``, with an optional ``| group`` at the end.
+    context
+        The variables that options such as ``k=`` may name.
+    mgcv
+        Whether to read it as mgcv does.
 
     Raises
     ------
@@ -30,12 +39,14 @@ def parse(text: str) -> ParsedFormula:
     >>> parsed.parametric, parsed.group
     ('1 + income', 'provider')
     """
+    if isinstance(text, ParsedFormula):
+        return text
     if not isinstance(text, str):
         raise FormulaError(
             f'The formula must be text such as "y ~ z + s(t)", not {type(text).__name__}. '
             "It comes first, before the data."
         )
-    source = Source(text)
+    source = Source(text, {} if context is None else context)
     left, right, group = _sides(tokenize(text), source)
     expander = Expander(source)
     total = expander.expand(right)
@@ -54,11 +65,12 @@ def parse(text: str) -> ParsedFormula:
         response=source.expression(extent(left), response=True),
         terms=tuple(sorted(terms.values(), key=len)),
         intercept=total.intercept is not False,
-        smooths=resolve(written, source),
+        smooths=resolve(written, source, mgcv),
         random=tuple(factor for factor in factors if isinstance(factor, RandomEffect)),
         offsets=tuple(factor.expression for factor in factors if isinstance(factor, Offset)),
         spans=source.spans,
         implied=tuple(t for key, t in terms.items() if key not in set(map(frozenset, total.terms))),
+        mgcv=mgcv,
     )
 
 

@@ -2,34 +2,17 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, cast
 
-from stvcm.errors import suggestion
 from stvcm.formula.limits import MOST_SMOOTHS, MOST_VARIABLES
-from stvcm.formula.syntax import Span, called
-from stvcm.formula.terms import MarginSpec, Smooth
+from stvcm.formula.options import check_option, read_option
+from stvcm.formula.syntax import Span
+from stvcm.formula.terms import MarginSpec, Smooth, Smoothing
 from stvcm.formula.tokens import Source, Token, extent, split
-from stvcm.inputs.limits import LIMITS
 
-_OPTIONS = ("k", "bs", "by", "d")
-_MGCV_OPTIONS = {
-    "fx": "For an unpenalized spline write a parametric one, such as bs(t, df=5).",
-    "sp": "Smoothing parameters are always estimated; lower k= for a smoother fit.",
-    "m": "The basis sets the order of the penalty; choose another with bs=.",
-    "id": "To share smoothing parameters among groups, end the formula with | group.",
-    "xt": "Pass neighbours to fit() as adjacency=, and knots as knots=.",
-    "pc": "Smooths are centred, and the constant part enters as a parametric term.",
-    "np": "Margins are always rotated to make their penalties diagonal.",
-    "mc": "ti() centres every margin; te() keeps the main effects.",
-}
-_MGCV_BASES = {
-    "re": "Write (1 | g) for a random intercept and (0 + z | g) for a random slope.",
-    "fs": "End the formula with | g for deviations by group, or write g:s(t).",
-    "sz": "End the formula with | g for deviations that sum to zero over groups.",
-}
+OF_LEVELS = ("re", "fs", "sz")
 
 
 @dataclass(frozen=True)
@@ -65,7 +48,7 @@ def read_smooth(call: Token, source: Source) -> tuple[SmoothCall, tuple[str, ...
                 raise source.error(message, span)
             continue
         name, values = argument[0].text, split(argument[2:], ":")
-        _check_option(name, call.text, span, source)
+        check_option(name, call.text, span, source)
         if name in options:
             raise source.error(f"{name}= is given twice.", span)
         if not all(values):
@@ -73,7 +56,7 @@ def read_smooth(call: Token, source: Source) -> tuple[SmoothCall, tuple[str, ...
         if name == "by":
             options[name] = tuple(source.expression(extent(v), factor=True) for v in values)
         else:
-            options[name] = _literals(name, source.tree(extent(argument[2:])), span, source)
+            options[name] = read_option(name, source.tree(extent(argument[2:])), span, source)
     if not variables:
         raise source.error(f"{call.text}() needs a variable, as in s(t).", call.span)
     by = options.pop("by", ())
@@ -81,67 +64,27 @@ def read_smooth(call: Token, source: Source) -> tuple[SmoothCall, tuple[str, ...
     return SmoothCall(call.text, frozenset(variables), tuple(variables), options, call.span), by
 
 
-def _check_option(name: str, kind: str, span: Span, source: Source) -> None:
-    if name in _MGCV_OPTIONS:
-        raise source.error(f"mgcv's {name}= is not available. {_MGCV_OPTIONS[name]}", span)
-    if name not in _OPTIONS:
-        hint = suggestion(name, _OPTIONS) or (" Its size is k=." if name in ("df", "knots") else "")
-        raise source.error(f"{kind}() has no option {name}=: it takes k, bs and by.{hint}", span)
-    if name == "d" and kind == "s":
-        raise source.error("d= divides variables among the margins of ti() or te().", span)
-
-
-def _literals(name: str, tree: ast.expr, span: Span, source: Source) -> tuple[Any, ...]:
-    """The values of k=, bs= or d=, with None for a default."""
-    nodes = [tree]
-    if isinstance(tree, ast.Tuple | ast.List):
-        nodes = tree.elts
-    elif isinstance(tree, ast.Call) and called(tree) == "c":
-        nodes = tree.args
-    values: list[Any] = []
-    for node in nodes:
-        value = node.value if isinstance(node, ast.Constant) else None
-        if name != "d" and ast.unparse(node) in ("NA", "None", "-1"):
-            values.append(None)
-        elif name == "bs":
-            basis = node.id if isinstance(node, ast.Name) else value
-            if not isinstance(basis, str):
-                raise source.error('bs= takes the name of a basis, as in bs="cr".', span)
-            if basis in _MGCV_BASES:
-                raise source.error(f'bs="{basis}" is not available. {_MGCV_BASES[basis]}', span)
-            values.append(basis)
-        else:
-            least = 2 if name == "k" else 1
-            if not isinstance(value, int | float) or value % 1 or value < least:
-                raise source.error(
-                    f"{name}= takes whole numbers of at least {least}, written out. "
-                    f'For a variable use an f-string: f"... {name}={{{name}}}".',
-                    span,
-                )
-            if name == "k" and value > LIMITS["knots"]:
-                raise source.error(f"The limit is {LIMITS['knots']:,} knots. Lower k.", span)
-            values.append(int(value))
-    return tuple(values)
-
-
 Written = tuple[SmoothCall, tuple[str, ...]]
 
 
-def resolve(written: Sequence[Written], source: Source) -> tuple[Smooth, ...]:
-    """Give each smooth its margins, which a tensor term takes from the formula's s() terms."""
+def resolve(written: Sequence[Written], source: Source, mgcv: bool) -> tuple[Smooth, ...]:
+    """Give each smooth its margins. Unlike mgcv's, a tensor term takes them from the s() terms."""
     if len(written) > MOST_SMOOTHS:
         message = f"The limit is {MOST_SMOOTHS:,} smooths. Let fewer coefficients vary."
         raise source.error(message, written[MOST_SMOOTHS][0].span)
-    mains = [
-        _smooth(call, by, [call.variables], [], source) for call, by in written if call.kind == "s"
-    ]
-    smooths, in_order = [], iter(mains)
-    for call, by in written:
-        if call.kind == "s":
-            smooths.append(next(in_order))
+    mains = {
+        number: _smooth(call, by, [call.variables], [], source)
+        for number, (call, by) in enumerate(written)
+        if call.kind == "s" or call.options.get("d", (1,)) == (len(call.variables),)
+    }
+    lenders = [] if mgcv else [main for main in mains.values() if not main.of_levels]
+    smooths = []
+    for number, (call, by) in enumerate(written):
+        if number in mains:
+            smooths.append(mains[number])
             continue
         # The s() with the same by speaks first, then the intercept's, then the others.
-        ranked = sorted(mains, key=lambda main: (set(main.by) != set(by), bool(main.by)))
+        ranked = sorted(lenders, key=lambda main: (set(main.by) != set(by), bool(main.by)))
         donors = [main.margins[0] for main in ranked]
         groups = _group(call, donors, source)
         if len(groups) == 1:
@@ -188,6 +131,8 @@ def _smooth(
 ) -> Smooth:
     def per_margin(name: str) -> tuple[Any, ...]:
         values = call.options.get(name, (None,))
+        if name == "m" and call.kind == "s" and not isinstance(values[0], tuple):
+            values = (values,)  # both orders of a P-spline
         if len(values) not in (1, len(groups)):
             margins = " and ".join(f"({', '.join(group)})" for group in groups)
             remedy = "Give one value" + ("." if call.kind == "s" else " each, or regroup with d=.")
@@ -198,8 +143,32 @@ def _smooth(
             )
         return values * len(groups) if len(values) == 1 else values
 
+    bases, of_levels = per_margin("bs"), None
+    if set(bases) & set(OF_LEVELS):
+        if call.kind != "s":
+            raise source.error(
+                f'bs="re", "fs" and "sz" go in s(), not in {call.kind}(). For a smooth of each '
+                'level that is shrunk to zero, write s(x, g, bs="fs").',
+                call.span,
+            )
+        of_levels, bases = bases[0], call.options.get("xt", (None,))
+    if "xt" in call.options and of_levels not in ("fs", "sz"):
+        raise source.error('xt= names the basis of bs="fs" or "sz". Leave it out here.', call.span)
+
     margins = []
-    for group, k, bs in zip(groups, per_margin("k"), per_margin("bs"), strict=True):
+    for group, k, bs, m in zip(groups, per_margin("k"), bases, per_margin("m"), strict=True):
         donor = next((d for d in donors if set(d.variables) == set(group)), MarginSpec(group))
-        margins.append(MarginSpec(donor.variables, k or donor.k, bs or donor.bs))
-    return Smooth(cast(Literal["s", "ti", "te"], call.kind), tuple(margins), by, call.span)
+        orders = tuple(o for o in (m if isinstance(m, tuple) else (m,)) if o is not None)
+        inherited = donor.m if bs in (None, donor.bs) else ()
+        margins.append(
+            MarginSpec(donor.variables, k or donor.k, bs or donor.bs, orders or inherited)
+        )
+    if len(call.options.get("id", "1")) > 1:
+        raise source.error("id= takes one label.", call.span)
+    smoothing = Smoothing(
+        tuple(map(bool, per_margin("fx"))) if "fx" in call.options else (),
+        tuple(-1.0 if sp is None else sp for sp in call.options.get("sp", ())),
+        call.options.get("id", (None,))[0],
+    )
+    kind = cast(Literal["s", "ti", "te"], call.kind)
+    return Smooth(kind, tuple(margins), by, call.span, smoothing, of_levels)

@@ -17,6 +17,16 @@ class MarginSpec:
     variables: tuple[str, ...]
     k: int | None = None
     bs: str | None = None
+    m: tuple[int, ...] = ()  # the penalty's order; for "ps", the basis's and then the penalty's
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """What a term says of its smoothing parameters, which are otherwise all estimated."""
+
+    fx: tuple[bool, ...] = ()  # by margin: whether it has no penalty
+    sp: tuple[float, ...] = ()  # by penalty: its value; a negative one is estimated
+    id: str | None = None  # terms with the same id share theirs
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,9 @@ class Smooth:
     margins: tuple[MarginSpec, ...]
     by: tuple[str, ...] = ()
     span: Span = field(default=(0, 0), compare=False)
+    smoothing: Smoothing = Smoothing()
+    # "re", "fs" or "sz". Which of its variables are factors is for the data to say.
+    of_levels: str | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -51,10 +64,14 @@ class RandomEffect:
     factor: tuple[str, ...]
     slope: str | None = None
     span: Span = field(default=(0, 0), compare=False)
+    smoothing: Smoothing = field(default=Smoothing(), compare=False)
+    written: str | None = field(default=None, compare=False)  # its label as s(g, bs="re")
 
     @property
     def label(self) -> str:
         """The label in tables, such as ``(1|tract)`` or ``(0+z|tract)``."""
+        if self.written is not None:
+            return self.written
         effect = "1" if self.slope is None else f"0+{display_name(self.slope)}"
         return f"({effect}|{':'.join(map(display_name, self.factor))})"
 
@@ -74,6 +91,8 @@ class ParsedFormula:
         Where each expression first stands in `text`.
     implied
         Those of `terms` that were not written, but came with a smooth's ``by``.
+    mgcv
+        Whether it is read as mgcv reads it.
     """
 
     text: str
@@ -86,6 +105,7 @@ class ParsedFormula:
     group: str | None = None
     spans: dict[str, Span] = field(default_factory=dict, compare=False, repr=False)
     implied: tuple[tuple[str, ...], ...] = field(default=(), compare=False, repr=False)
+    mgcv: bool = False
 
     @property
     def parametric(self) -> str:

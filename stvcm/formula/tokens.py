@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from stvcm.errors import FormulaError
 from stvcm.formula.limits import MOST_BRACKETS, MOST_CHARACTERS
@@ -89,6 +91,7 @@ class Source:
     """The text being read, and where each expression in it was first seen."""
 
     text: str
+    context: Mapping[str, Any] = field(default_factory=dict)  # for options such as k=knots
     spans: dict[str, Span] = field(default_factory=dict)
 
     def error(self, message: str, span: Span) -> FormulaError:

@@ -139,7 +139,10 @@ def make_band(
     check_choice("method", method, ("integrated", "plugin"))
     check_choice("joint", joint, ("simulation", "bonferroni"))
     target = CoefficientFunction(model, name, grid.domains)
-    mixed = [Mixed(e.components, e.deviation and e.group is None) for e in target.effects(views)]
+    own = [
+        (model.effects.estimated(e), e.deviation and e.group is None) for e in target.effects(views)
+    ]
+    mixed = [Mixed(*term) for term in dict.fromkeys(own)]  # terms with one id count once
     mixed += [Mixed(effect.components) for effect in target.shrunk()]
     limits = simultaneous_limits(
         model.solution,
@@ -170,7 +173,7 @@ def make_band(
 
 def make_shape_test(band: Band) -> ShapeTest:
     grid = band._grid
-    numeric = [domain for domain in grid.free if domain.graph is None]
+    numeric = [domain for domain in grid.free if domain.axes]
     points = np.hstack([np.zeros((len(grid), 0)), *(d.planar(grid.points[d]) for d in numeric)])
     names = ["Intercept"]
     for domain in numeric:

@@ -8,6 +8,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from stvcm.design.components import Effect
 from stvcm.design.design import Design, Term
@@ -124,30 +125,46 @@ def constant_part(design: Design, weights: np.ndarray) -> tuple[np.ndarray, Any]
 class CoefficientFunction:
     """A coefficient over some domains, averaged over the rest: basis @ contrast' b + shift.
 
-    Margins are centred, so averaging over a domain drops the terms on it, save for the columns
-    of te() that are constant there.
+    Averaging over a domain puts a margin's means in the place of its columns. Most margins are
+    centred, and their terms then drop out.
     """
 
     def __init__(self, model: FittedModel, name: str, domains: Collection[Domain]) -> None:
         self.model, self.name, self.domains = model, name, domains
         design = model.design
-        self.terms, columns = [], [np.zeros(0, dtype=int)]
+        self.constant, self._shift = constant_part(design, design.covariates[name].constant)
+        self.terms: list[Term] = []
+        level = np.zeros(design.layout.width)
+        level[: len(self.constant)] = self.constant
+        parts = []
         for term in terms_of(design, name):
             inside = [marginal.domain in domains for marginal in term.marginals]
-            if all(inside) or (term.kind == "te" and any(inside)):
-                grid = np.arange(term.span.start, term.span.stop).reshape(
-                    [marginal.margin.width for marginal in term.marginals]
-                )
+            factors = [
+                np.eye(marginal.margin.width) if i else marginal.means[:, None]
+                for marginal, i in zip(term.marginals, inside, strict=True)
+            ]
+            if not all(factor.any() for factor in factors):
+                continue
+            if any(inside):
                 self.terms.append(term)
-                columns.append(grid[tuple(slice(None) if i else 0 for i in inside)].ravel())
-        self.columns = np.concatenate(columns)
-        self.constant, self._shift = constant_part(design, design.covariates[name].constant)
+                parts.append(sparse.csr_matrix(reduce(sparse.kron, factors)))
+                level[term.span] = 0 if term.means is None else -term.means
+            elif term.means is None:
+                level[term.span] = reduce(np.kron, factors)[:, 0] * ~term.absent
+        self._level, self._parts = level, parts
+        used = [
+            t.start + np.flatnonzero(p.getnnz(axis=1))
+            for t, p in zip(self.terms, parts, strict=True)
+        ]
+        self.columns = np.concatenate([np.zeros(0, dtype=int), *used])
 
     def contrast(self, view: GroupContrast) -> np.ndarray:
         layout = self.model.design.layout
-        base = np.zeros((layout.width, 1 + len(self.columns)))
-        base[: len(self.constant), 0] = self.constant
-        base[self.columns, 1 + np.arange(len(self.columns))] = 1
+        ends = np.cumsum([1, *(part.shape[1] for part in self._parts)])
+        base = np.zeros((layout.width, ends[-1]))
+        base[:, 0] = self._level
+        for term, part, end in zip(self.terms, self._parts, ends[1:], strict=True):
+            base[term.span, end - part.shape[1] : end] = part.toarray()
         contrast = np.zeros((layout.size, base.shape[1]))
         contrast[: layout.dense] = np.kron(view.weights(layout.groups)[:, None], base)
         covariate = self.model.design.covariates[self.name]
@@ -163,6 +180,7 @@ class CoefficientFunction:
             for effect in self.model.effects.all
             if effect.kind == "smooth"
             and effect.term in self.terms
+            and self.model.effects.estimated(effect)
             and any(view.involves(effect) for view in views)
         ]
 

@@ -24,7 +24,7 @@ def own_range(
     """
     covariate = model.design.covariates.get(name)
     factor = None if covariate is None else covariate.factor
-    if model.frame is None or domain.graph is not None or (factor is None and group is None):
+    if model.frame is None or not domain.axes or (factor is None and group is None):
         return None
     key = f"ranges of {domain.names} by {factor and factor.name} and {group is not None}"
     if key not in model.memo:

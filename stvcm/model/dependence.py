@@ -146,7 +146,7 @@ def _panel(model: FittedModel) -> _Panel | None:
         points, time = model.errors.locate(frame)
         unit, columns, name = distinct_rows(points)[1], (), model.errors.time.names[0]
     else:
-        curves = [domain for domain in design.domains if not domain.spatial]
+        curves = [domain for domain in design.domains if len(domain.axes) == 1]
         if not curves:
             return None
         clock = max(curves, key=lambda domain: _likeness_to_time(model, domain))
@@ -157,7 +157,7 @@ def _panel(model: FittedModel) -> _Panel | None:
         ]
         choices += [(term.factor.codes(frame), term.factor.sources) for term in design.random]
         choices += [
-            (distinct_rows(d.read(frame))[1], d.sources) for d in design.domains if d.spatial
+            (distinct_rows(d.read(frame))[1], d.sources) for d in design.domains if d not in curves
         ]
         unit, sources = max(choices, key=lambda c: (c[0].max() < len(frame) / 2, c[0].max()))
         if not unit.any() and len(clock.points) * design.layout.groups < len(frame):

@@ -51,7 +51,8 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             if thin:
                 effects = VarianceComponents(design, replace(request.grouping, shrunk=True))
             left_out = np.append(effects.in_every_copy(aliasing.columns), aliasing.levels)
-            penalty = Penalty(effects.weights, effects.absent).without(left_out)
+            penalty = Penalty(effects.weights, effects.absent, effects.given, float(request.gamma))
+            penalty = penalty.without(left_out)
             check_rows(products, penalty)
             problem = pose(design, prepared.ar1, prepared.errors, prepared.kept, sample, products)
             problem = replace(problem, restricted=request.restricted)

@@ -17,6 +17,8 @@ from stvcm.model.partitions import prepare_partitions
 from stvcm.model.preparation import Request, prepare
 from stvcm.model.result import Fit
 
+METHODS = ("reml", "ml", "gcv.cp")
+
 
 def fit(
     formula: str,
@@ -33,6 +35,9 @@ def fit(
     group_variance: str = "shared",
     global_interaction: bool = True,
     method: str = "reml",
+    select: bool = False,
+    sp: Sequence[float] | float | None = None,
+    gamma: float = 1.0,
     backend: str = "native",
     missing: str = "drop",
     progress: bool | None = None,
@@ -75,7 +80,14 @@ def fit(
     global_interaction
         With False, ``ti`` terms enter only the groups' deviations, as in Serban (2011).
     method
-        "reml" or "ml".
+        How the smoothness is chosen: "reml", "ml", or "GCV.Cp" for generalized cross-validation
+        (Mallows' Cp where the scale is known).
+    select
+        Whether each smooth's straight part is penalized too, so that the whole term can vanish.
+    sp
+        The smoothing parameters, in the formula's order; a negative one is estimated.
+    gamma
+        Above 1 it makes every term smoother, as if there were ``n / gamma`` rows.
     backend
         "statsmodels" estimates the variances with MixedLM, which suits only small models.
     missing
@@ -104,13 +116,15 @@ def fit(
     """
     check_choice("group_variance", group_variance, ("shared", "separate"))
     check_choice("global_interaction", global_interaction, (True, False))
-    check_choice("method", method.lower() if isinstance(method, str) else method, ("reml", "ml"))
+    check_choice("method", method.lower() if isinstance(method, str) else method, METHODS)
+    check_choice("select", select, (True, False))
     check_choice("backend", backend, ("native", "statsmodels"))
     check_choice("missing", missing, ("drop", "raise"))
     check_choice("lonlat", lonlat, (None, True, False))
+    context = caller_context(context)
     request = Request(
-        parsed=parse(formula),
-        context=caller_context(context),
+        parsed=parse(formula, context),
+        context=context,
         family=Family.read(family),
         weights=weights,
         coords=coords,
@@ -120,9 +134,13 @@ def fit(
         ar1=ar1,
         correlation=correlation,
         grouping=Grouping(group_variance == "separate", global_interaction),
-        restricted=method.lower() == "reml",
+        restricted=method.lower() != "ml",
         backend=backend,
         missing=missing,
+        select=select,
+        sp=sp,
+        gamma=gamma,
+        gcv=method.lower() == "gcv.cp",
     )
     with kept_warnings() as given:
         prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)

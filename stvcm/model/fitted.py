@@ -54,6 +54,7 @@ class FittedModel(Saveable):
     cautions: tuple[str, ...]
     errors: ErrorDesign | None = None  # from correlation=
     idle: np.ndarray | None = None  # complete rows of weight zero, which `mask` leaves out
+    gcv: float | None = None  # the GCV or UBRE score, if that chose the smoothness
 
     @cached_property
     def memo(self) -> dict[str, Any]:
@@ -138,6 +139,8 @@ class FittedModel(Saveable):
 
     def variance(self, effect: Effect) -> float:
         """In the units of the linear predictor; for te(), the largest of its components."""
+        if not effect.components:
+            return np.inf  # it has no penalty
         return float(self.solution.variances[list(effect.components)].max() * self.solution.scale)
 
 

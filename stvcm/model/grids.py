@@ -91,8 +91,8 @@ def default_points(domain: Domain, alone: bool, limits: np.ndarray | None = None
 
     A level whose own `limits` leave out much of the data stays within them.
     """
-    if domain.graph is not None:
-        return np.arange(len(domain.graph.labels), dtype=float)[:, None]
+    if not domain.axes:
+        return np.arange(len(domain.labels), dtype=float)[:, None]
     points = domain.points
     if limits is not None and far_outside(limits, points).any():
         points = points[((points >= limits[0]) & (points <= limits[1])).all(axis=1)]

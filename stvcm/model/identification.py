@@ -38,6 +38,8 @@ def _fixed_columns(effects: VarianceComponents, copy: int) -> np.ndarray:
         covariate = effects.design.covariates[term.coefficient]
         if covariate.factor is not None:
             turn[term.span] = 1 + (covariate.level == 0)
+        if effects.design.parsed.mgcv:  # of two nested smooths, the larger one gives way
+            turn[term.span] += 3 * sum(len(domain.names) for domain in term.domains)
     return fixed[np.argsort(turn[fixed], kind="stable")]
 
 
@@ -57,13 +59,16 @@ def find_aliasing(effects: VarianceComponents, products: CrossProducts) -> Alias
             )
             continue
         names = ", ".join(dict.fromkeys(effects.column_name(k) for k in fixed[others]))
+        if owner is not None and len(others) and design.parsed.mgcv:
+            notes.append(f"{owner.label} is nested with other terms, and leaves them {names}.")
+            continue
         cause = f"it follows from {names}" if names else "it is constant in the rows used"
         cautions.append(f"Aliased, and so left out: {name}; {cause}. Remove the repeated term.")
 
     # A variance whose columns the fixed effects reproduce has a flat likelihood, and would wander.
     columns, levels = [fixed[list(found)]], [np.zeros(0, dtype=int)]
     left = left_by_fixed(products.gram, np.delete(fixed, list(found)))
-    for effect in (effect for effect in effects.all if not effect.deviation):
+    for effect in (effect for effect in effects.all if effect.components and not effect.deviation):
         own = effect.columns[
             effects.weights[list(effect.components)][:, effect.columns].any(axis=0)
         ]

@@ -144,6 +144,7 @@ class Inference:
             CoefficientFunction(model, n, [d])
             for n in varying(design)
             for d in domains_of(design, n)
+            if d.levels is None
         ]
         targets = [target for target in targets if target.terms]
         tester, rows = VarianceTester(model, "spectral", None, seed), []
@@ -159,8 +160,9 @@ class Inference:
                 for view, shape in zip(views, bands.make_shape_test(band)._shapes, strict=True):
                     # The variances of te() cover its interaction too, so do not test one curve.
                     tested: tuple[Any, ...] = (np.nan, np.nan, "")
-                    if all(term.kind == "s" for term in target.terms):
-                        found = test(tuple(target.effects([view])))
+                    effects = tuple(target.effects([view]))
+                    if effects and all(term.kind == "s" for term in target.terms):
+                        found = test(effects)
                         tested = (found.statistic, found.pvalue, found.method)
                     rows.append((target.name, over, shape, *tested))
                 bar.update()
@@ -193,7 +195,7 @@ class Inference:
             raise DataError(f"{name!r} does not vary over places. Use band() for its curve.")
         if "over" in options:
             raise TypeError("significant() is always over the places. Fix the time with at=.")
-        others = [domain for domain in own if not domain.spatial]
+        others = [domain for domain in own if len(domain.axes) == 1]
         if len(others) == 1 and at is not None and pd.api.types.is_scalar(at):
             at = {others[0].names[0]: at}
         if at is not None and not isinstance(at, Mapping):

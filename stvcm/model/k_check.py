@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -33,7 +32,7 @@ def basis_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFrame:
         effects = [e for e in model.effects.all if e.term is term and e.kind == "smooth"]
         columns = sum(len(effect.columns) for effect in effects)
         used = sum(edf(model, effect) for effect in effects)
-        for marginal in term.marginals:
+        for marginal in (m for m in term.marginals if m.domain.levels is None):
             tested = (np.nan, np.nan)
             if (larger := finer[marginal]) is not None:
                 blocks = _added_columns(model, term, marginal, larger, residual, weights)
@@ -60,7 +59,7 @@ def _working_weights(model: FittedModel) -> np.ndarray:
 def _finer(marginal: MarginalSmooth) -> MarginalSmooth | None:
     """The same kind of margin with twice the k; None if the data allow no more."""
     domain, basis = marginal.domain, marginal.margin.basis
-    k = min(2 * marginal.margin.k, len(domain.graph.labels if domain.graph else domain.points))
+    k = min(2 * marginal.margin.k, len(domain.labels) or len(domain.points))
     if k <= marginal.margin.k:
         return None
     if isinstance(basis, MarkovField):
@@ -99,7 +98,8 @@ def _added_columns(
         np.kron,
         [own if s is marginal else np.ones(s.margin.width, dtype=bool) for s in term.marginals],
     )
-    finer = replace(term, marginals=tuple(larger if s is marginal else s for s in term.marginals))
+    marginals = tuple(larger if s is marginal else s for s in term.marginals)
+    finer = Term(term.label, term.kind, term.coefficient, marginals, 0)
     root = 1 / np.sqrt(np.maximum(finer.penalties().sum(axis=0), 1))
 
     *others, last = term.marginals

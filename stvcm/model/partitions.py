@@ -142,6 +142,7 @@ def _first_rows(data: Any) -> pd.DataFrame:
 
 def _refuse_options(request: Request) -> None:
     remedies = {
+        "gam() cannot centre its terms over the rows. Use fit()": request.parsed.mgcv,
         "ar1= needs each unit's rows together. Use (1 | unit)": request.ar1 is not None,
         "correlation= needs all rows at once. Use (1 | unit)": request.correlation is not None,
         'MixedLM needs all rows at once. Use backend="native"': request.backend != "native",

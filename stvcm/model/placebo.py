@@ -172,6 +172,8 @@ def _tests(model: FittedModel, name: str, seed: int | None) -> pd.DataFrame:
     tester, group = VarianceTester(model, "spectral", _NULL_DRAWS, seed), model.design.group
     for effect in model.effects.all:
         if effect.kind == "smooth" and effect.term and effect.term.coefficient == name:
+            if not effect.components or model.effects.estimated(effect) != effect.components:
+                continue
             label = effect.term.label + (f"|{group.name}" if effect.deviation and group else "")
             if label not in rows:
                 test = tester.test(find_effects(model, effect.term.label, None, effect.deviation))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,17 @@ from stvcm.correlation.ar1 import SerialKeys
 from stvcm.correlation.keyword import Correlation, space_columns
 from stvcm.design.components import Grouping
 from stvcm.design.coordinates import Coordinates
+from stvcm.design.defaults import with_defaults
 from stvcm.design.design import Design
 from stvcm.design.errors import ErrorDesign, learn_errors
 from stvcm.design.learning import learn_design
+from stvcm.design.levels import sort_out_factors
 from stvcm.design.margins import MarginalSmooths
 from stvcm.design.response import Response
+from stvcm.design.smoothing import with_linked_bases
 from stvcm.errors import DataError
 from stvcm.families import Family
-from stvcm.formula import ParsedFormula
+from stvcm.formula import ParsedFormula, Smoothing
 from stvcm.formula.expressions.expression import columns_used, formula_table
 from stvcm.inputs.columns import check_varies, numeric
 from stvcm.inputs.labels import unit_numbers
@@ -48,6 +52,10 @@ class Request:
     restricted: bool
     backend: str
     missing: str
+    select: bool = False
+    sp: Any = None
+    gamma: float = 1.0
+    gcv: bool = False
 
     def __post_init__(self) -> None:
         automatic = isinstance(self.correlation, str) and self.correlation == "auto"
@@ -75,15 +83,35 @@ class Request:
                 "group_variance= and global_interaction= apply to groups, and the formula has "
                 "none. End it with | group, or leave those arguments out."
             )
+        if not (isinstance(self.gamma, Real) and 0 < float(self.gamma) < np.inf):
+            raise ValueError(f"gamma={self.gamma!r} must be a positive number, such as 1.4.")
+        for what in filter(self.other_smoothing.get, self.other_smoothing):
+            if self.correlation is not None or (self.ar1 is not None and self.gcv):
+                raise DataError(
+                    f"{what} cannot be combined with correlated errors, which are estimated with "
+                    "the smoothing parameters by REML. Leave it out."
+                )
         if self.backend == "statsmodels":
+            smooths = self.parsed.smooths
             lacking = {
                 f"this family ({self.family})": not self.family.linear,
                 "ar1=": self.ar1 is not None,
                 "correlation=": self.correlation is not None,
-                "te(), whose penalties overlap": any(s.kind == "te" for s in self.parsed.smooths),
+                "te(), whose penalties overlap": any(s.kind == "te" for s in smooths),
+                "mgcv's ti(), whose penalties overlap": self.parsed.mgcv
+                and any(s.kind == "ti" for s in smooths),
+                'bs="fs" or select=': self.select or any(s.of_levels == "fs" for s in smooths),
+                "fx= or id=": any(s.smoothing != Smoothing() for s in smooths),
+                **self.other_smoothing,
             }
             for what in filter(lacking.get, lacking):
                 raise DataError(f'MixedLM cannot fit {what}. Use backend="native".')
+
+    @property
+    def other_smoothing(self) -> dict[str, bool]:
+        """The ways to choose smoothing parameters that are not a likelihood's, and which apply."""
+        given = self.sp is not None or any(s.smoothing.sp for s in self.parsed.smooths)
+        return {'method="GCV.Cp"': self.gcv, "gamma=": self.gamma != 1, "sp=": given}
 
     @property
     def serial(self) -> SerialKeys | None:
@@ -114,7 +142,7 @@ class Request:
         """The coordinates that the errors use. "auto" takes x and y if no smooth has places."""
         if self.correlation != "auto":
             return self.error_columns
-        margins = [margin for smooth in self.parsed.smooths for margin in smooth.margins]
+        margins = [m for s in self.parsed.smooths if not s.of_levels for m in s.margins]
         mapped = any(len(margin.variables) > 1 or margin.bs == "mrf" for margin in margins)
         return () if mapped else ("x", "y")
 
@@ -216,6 +244,7 @@ def learn(
     parsed, context = request.parsed, request.context
     if len(frame) < 3:
         raise DataError(f"There are too few rows to fit a model: {len(frame)}. Use more data.")
+    parsed = with_linked_bases(with_defaults(sort_out_factors(parsed, frame, context)))
     # adjacency= and lonlat= may be meant for the errors alone.
     margins = [margin for smooth in parsed.smooths for margin in smooth.margins]
     adjacency = request.adjacency
@@ -223,14 +252,21 @@ def learn(
         adjacency = adjacency if any(margin.bs == "mrf" for margin in margins) else None
         lonlat = lonlat and (any(len(margin.variables) == 2 for margin in margins) or None)
     marginals = MarginalSmooths(
-        parsed, frame, context, coordinates.aliases, lonlat, request.knots, adjacency
+        parsed,
+        frame,
+        context,
+        coordinates.aliases,
+        lonlat,
+        request.knots,
+        adjacency,
+        request.select,
     )
     unit = None if request.serial is None else unit_numbers(frame, request.serial.unit)
     if request.correlation is not None:  # any two rows' errors may be correlated
         unit = np.zeros(len(frame))
     family = request.family
     response = Response.learn(parsed.response, frame, context, family, request.weight_column)
-    design = learn_design(parsed, frame, context, response, marginals, unit)
+    design = learn_design(parsed, frame, context, response, marginals, unit, request.sp)
     y, weights = response.read(frame)
     if not weights.any():
         raise DataError("Every row has weight zero (or no trials), so there is nothing to fit.")

@@ -121,6 +121,8 @@ def _errors(model: FittedModel) -> str:
 def _bases(marginals: Iterable[MarginalSmooth]) -> dict[str, str]:
     bases: dict[str, list[str]] = {}
     for marginal in marginals:
+        if marginal.domain.levels is not None:
+            continue
         sources = tuple(source.name for source in marginal.domain.sources)
         origin = "" if sources == marginal.domain.names else f" (from {', '.join(sources)})"
         key = f"Basis of {', '.join(marginal.domain.names)}"

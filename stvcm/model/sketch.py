@@ -42,6 +42,8 @@ def sketch_keys(request: Request, top: pd.DataFrame, coordinates: Coordinates) -
             add(part, MOST_POINTS, labels_only=True)
     for margin in (margin for smooth in parsed.smooths for margin in smooth.margins):
         add(tuple(coordinates.aliases.get(v, v) for v in margin.variables), MOST_POINTS)
+    for smooth in parsed.smooths:
+        add(smooth.variables if smooth.of_levels else (), np.inf, labels_only=True)
     for effect in parsed.random:
         add(effect.factor, np.inf)
     if parsed.group is not None:

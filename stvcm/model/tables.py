@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stvcm.design.components import Effect
+from stvcm.design.components import Effect, VarianceComponents
 from stvcm.engine.solution import Solution
 from stvcm.errors import check_level
 from stvcm.inference.wald import shrunk_term_test, smooth_test, tail
@@ -44,6 +44,7 @@ def with_intervals(model: FittedModel, level: float) -> pd.DataFrame:
 def term_table(model: FittedModel) -> pd.DataFrame:
     """A row for each effect. Groups with variances of their own are tested together."""
     rows: dict[str, tuple[float, ...]] = {}
+    model = _untied(model)
     solution = model.solution
     shared = _with_shared_variances(model) if model.grouping.separate else solution
     for effect in model.effects.all:
@@ -65,6 +66,18 @@ def term_table(model: FittedModel) -> pd.DataFrame:
     return table.astype(float).rename_axis("term")
 
 
+def _untied(model: FittedModel) -> FittedModel:
+    """The same fit, with terms that share an id given equal variances of their own."""
+    effects = VarianceComponents(model.design, model.grouping, tied=False)
+    if len(effects.shared) == len(model.effects.shared):
+        return model
+    penalty = replace(model.solution.penalty, weights=effects.weights, given=effects.given)
+    variances = model.solution.variances[effects.shared]
+    untied = replace(model, solution=model.solution.amended(penalty=penalty, variances=variances))
+    untied.__dict__["effects"] = effects
+    return untied
+
+
 def _with_shared_variances(model: FittedModel) -> Solution:
     """The fit at each term's mean variance over the groups.
 
@@ -74,7 +87,7 @@ def _with_shared_variances(model: FittedModel) -> Solution:
     variances = model.solution.variances.copy()
     for term in model.design.terms:
         own = [e.components for e in model.effects.all if e.term is term and e.group is not None]
-        variances[np.array(own)] = variances[np.array(own)].mean(axis=0)
+        variances[np.array(own, int)] = variances[np.array(own, int)].mean(axis=0)
     moved = replace(model.solution, variances=variances)
     coefficients = moved.factor.solve(moved.products.rhs)
     return moved.amended(coefficients=coefficients)

@@ -53,7 +53,19 @@ class VarianceTest(Saveable):
 
 
 def find_effects(model: FittedModel, label: str, group: Any, deviation: bool) -> list[Effect]:
-    """The effects that a term's label stands for, globally or in a group."""
+    """The effects whose variances a term's label stands for, with all that share them by id."""
+    found = _labelled(model, label, group, deviation)
+    for effect in found:
+        if not effect.components or model.effects.estimated(effect) != effect.components:
+            raise DataError(
+                f"fx= or sp= sets the smoothness of {effect.label}, so it has no variance to test. "
+                "See its p-value in smooth_table()."
+            )
+    shared = {effect.components for effect in found}
+    return [effect for effect in model.effects.all if effect.components in shared]
+
+
+def _labelled(model: FittedModel, label: str, group: Any, deviation: bool) -> list[Effect]:
     design, effects = model.design, model.effects.all
     check_choice("deviation", deviation, (True, False))
     if deviation:
@@ -117,6 +129,12 @@ class VarianceTester:
         if n_sim is not None:
             check_draws(n_sim)
         generator(seed)
+        if model.gcv is not None or model.solution.penalty.gamma != 1:
+            how = 'method="GCV.Cp"' if model.gcv is not None else "gamma="
+            raise DataError(
+                f"This test needs REML, whose likelihoods it compares, and the fit used {how}. "
+                "Fit again without that, or read the p-values in smooth_table()."
+            )
         self.model, self.method, self.n_sim, self.seed = model, method, n_sim, seed
         self.executor, self.progress = executor, progress
         # A bootstrap of correlated errors is slow, and its statistic is the working model's anyway.
@@ -144,7 +162,7 @@ class VarianceTester:
                     "Use rlrt(..., method='bootstrap'), or the p-value in smooth_table()."
                 )
         # Each margin of te() counts as a term of its own, which errs on the side of caution.
-        terms = [effect.components for effect in effects for _ in effect.components]
+        terms = [own for own in dict.fromkeys(e.components for e in effects) for _ in own]
         return spectral_null(null, terms, n_sim, rng)
 
     def _redrawn(self) -> np.ndarray:

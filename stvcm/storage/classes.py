@@ -68,6 +68,7 @@ ALLOWED_CLASSES: dict[str, str] = {
     "ShapeTest": "stvcm.model.bands:ShapeTest",
     "Side": "stvcm.design.design:MarginalSmooth",
     "Smooth": "stvcm.formula.terms:Smooth",
+    "Smoothing": "stvcm.formula.terms:Smoothing",
     "Solution": "stvcm.engine.solution:Solution",
     "Step": "stvcm.inputs.steps:Step",
     "Term": "stvcm.design.design:Term",
