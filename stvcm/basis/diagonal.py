@@ -14,11 +14,9 @@ from stvcm.errors import DataError
 Diagonal = tuple[np.ndarray, np.ndarray]
 
 
-def demmler_reinsch(own: Parameterization, centred: bool = True) -> Diagonal:
-    """The columns X R are also orthonormal over the data, and by default have mean zero."""
-    known, allowed = own.null_dimension, np.eye(len(own.penalty))
-    if centred:
-        known, allowed = known and known - 1, _centring(own)
+def demmler_reinsch(own: Parameterization) -> Diagonal:
+    """The columns X R are also orthonormal over the data, and have mean zero."""
+    known, allowed = own.null_dimension and own.null_dimension - 1, _centring(own)
     free, rough = _split(allowed.T @ own.penalty @ allowed, known)
     free, rough = allowed @ free, allowed @ rough
     count = free.shape[1]
@@ -27,12 +25,8 @@ def demmler_reinsch(own: Parameterization, centred: bool = True) -> Diagonal:
     weighted = np.sqrt(own.shares)[:, None] * own.columns
     triangle = np.asarray(np.linalg.qr(weighted @ np.hstack([free, rough]), mode="r"))
     corner = triangle[:count, :count]
-    spread = np.linalg.svd(corner, compute_uv=False)
-    if len(corner) < count or (count and spread[-1] <= 1e-7 * spread[0]):
-        raise DataError(
-            "its points do not fix the unpenalized part of the basis, as when they all lie on "
-            "one line. Smooth over one of the variables alone."
-        )
+    if count:
+        _check_fixed(corner)
     free = free @ np.linalg.inv(corner)
     rough, precision = _orthonormal(
         rough - free @ triangle[:count, count:], triangle[count:, count:]
@@ -46,15 +40,22 @@ def demmler_reinsch(own: Parameterization, centred: bool = True) -> Diagonal:
     return _signed(own, np.hstack([free, rough])), np.append(np.zeros(count), precision)
 
 
-def null_space_apart(own: Parameterization) -> Diagonal:
-    """The rough coefficients stay orthogonal to the null space, which select= penalizes."""
-    values, vectors = own.eigen()
-    weighted = np.sqrt(own.shares)[:, None] * own.columns
-    free, rough = vectors[:, values == 0], vectors[:, values > 0] / np.sqrt(values[values > 0])
+def null_space_apart(own: Parameterization, centred: bool) -> Diagonal:
+    """The rough coefficients stay orthogonal to the null space, as in mgcv.
+
+    That decides what select= penalizes, what ML integrates out, and what nested smooths share.
+    """
+    allowed = own.centring() if centred else np.eye(len(own.penalty))
+    known = own.null_dimension and own.null_dimension - centred
+    free, rough = _split(allowed.T @ own.penalty @ allowed, known)
+    free, weighted = allowed @ np.linalg.qr(free)[0], np.sqrt(own.shares)[:, None] * own.columns
+    rough = allowed @ rough - free @ (free.T @ allowed @ rough)
     rough, precision = _orthonormal(rough, weighted @ rough)
     if free.size:
+        _check_fixed(weighted @ free)
+        free = _constant_first(own, free) if not centred else free
         free = free / np.linalg.norm(weighted @ free, 2)
-    return _signed(own, np.hstack([free, rough])), np.append(values[values == 0], precision)
+    return _signed(own, np.hstack([free, rough])), np.append(np.zeros(free.shape[1]), precision)
 
 
 def eigenvectors(own: Parameterization, constant_first: bool) -> Diagonal:
@@ -62,11 +63,25 @@ def eigenvectors(own: Parameterization, constant_first: bool) -> Diagonal:
     values, vectors = own.eigen()
     size = np.sqrt((own.shares @ own.columns**2).mean())
     if constant_first:
-        free = vectors[:, values == 0]
-        one = np.linalg.lstsq(own.columns @ free, np.ones(len(own.points)), rcond=None)[0]
-        vectors[:, values == 0] = free @ np.linalg.qr(one[:, None], mode="complete")[0]
-        size = 1 / np.linalg.norm(one)
+        vectors[:, values == 0] = _constant_first(own, vectors[:, values == 0])
+        size = abs(own.columns[0] @ vectors[:, 0])
     return _signed(own, vectors / size), values / values[values > 0][0]
+
+
+def _check_fixed(root: np.ndarray) -> None:
+    """root'root is X'X for the unpenalized columns."""
+    spread = np.linalg.svd(root, compute_uv=False)
+    if len(root) < root.shape[1] or spread[-1] <= 1e-7 * spread[0]:
+        raise DataError(
+            "its points do not fix the unpenalized part of the basis, as when they all lie on "
+            "one line. Smooth over one of the variables alone."
+        )
+
+
+def _constant_first(own: Parameterization, free: np.ndarray) -> np.ndarray:
+    """The null space, turned so that its first function is constant."""
+    one = np.linalg.lstsq(own.columns @ free, np.ones(len(own.points)), rcond=None)[0]
+    return free @ np.linalg.qr(one[:, None], mode="complete")[0]
 
 
 def _orthonormal(rough: np.ndarray, root: np.ndarray) -> Diagonal:
@@ -85,8 +100,7 @@ def _signed(own: Parameterization, rotation: np.ndarray) -> np.ndarray:
 
 def _centring(own: Parameterization) -> np.ndarray:
     """Combinations of the columns that have mean zero, by solving for one coefficient."""
-    means = own.shares @ own.columns
-    means[np.abs(means) < 1e-10 * np.abs(own.columns).max(axis=0)] = 0
+    means = own.means()
     identity = np.eye(len(means))
     if not means.any():
         return identity

@@ -18,8 +18,7 @@ class Role(NamedTuple):
     """What a margin is for."""
 
     centred: bool
-    tensor: bool
-    select: bool
+    use: str  # "alone", in a "tensor" product, or for each of a factor's "levels"
 
 
 class Norms(NamedTuple):
@@ -54,22 +53,20 @@ def mgcv_margin(
     points = (points - centre) / scale
     basis, k = build_basis(points, bs, k, knots, m, fair_sample)
     own = parameterize(basis, bs, points, counts)
-    constant = bool(own.null_dimension) and not role.centred  # whether it is there, unpenalized
 
-    if role.tensor:
+    if role.use == "tensor":
+        constant = bool(own.null_dimension) and not role.centred  # if it is there, unpenalized
         own = own.centred() if role.centred else own
         if points.shape[1] == 1 and not isinstance(basis, CubicSplines):
             own = own.by_values()
         rotation, precision = diagonal.eigenvectors(own, constant)
-        norms = Norms.of(own, rotation, precision)
-        rotation, precision = rotation[:, int(constant) :], precision[int(constant) :]
-    elif role.select:
-        rotation, precision = diagonal.null_space_apart(own.centred() if role.centred else own)
-        rotation = own.centring() @ rotation if role.centred else rotation
-        norms, constant = Norms.of(own, rotation, precision), False
+    elif role.use == "levels":
+        constant, (rotation, precision) = True, diagonal.demmler_reinsch(own)
     else:
-        rotation, precision = diagonal.demmler_reinsch(own, role.centred or constant)
-        norms = Norms.of(own, rotation, precision)
+        constant, (rotation, precision) = False, diagonal.null_space_apart(own, role.centred)
+    norms = Norms.of(own, rotation, precision)
+    if constant and role.use == "tensor":  # with_constant() puts it back
+        rotation, precision = rotation[:, 1:], precision[1:]
     margin = Margin(basis, k, centre, scale, own.transform @ rotation, precision)
     return margin.with_constant() if constant else margin, norms
 

@@ -74,9 +74,14 @@ class Parameterization:
         added = share * values[values > 0][0] * null @ null.T
         return replace(self, penalty=self.penalty + added, null_dimension=0)
 
+    def means(self) -> np.ndarray:
+        """The columns' means; exactly 0 where only rounding is left, which keeps zeros in S."""
+        means = self.shares @ self.columns
+        return np.where(np.abs(means) < 1e-10 * np.abs(self.columns).max(axis=0), 0, means)
+
     def centring(self) -> np.ndarray:
         """An orthonormal basis of the coefficients whose functions have mean zero, (q, q - 1)."""
-        return qr((self.shares @ self.columns)[:, None])[0][:, 1:]
+        return qr(self.means()[:, None])[0][:, 1:]
 
     def centred(self) -> Parameterization:
         known = self.null_dimension

@@ -104,7 +104,8 @@ class Term:
 
     def is_on(self, place: Domain | None) -> bool:
         """Whether it is a Kronecker block, whose last margin is not repeated row by row."""
-        return self.marginals[-1].domain is place and self.means is None
+        last = self.marginals[-1]  # the contrasts of "sz" turn during the fit, so are not shared
+        return last.domain is place and self.means is None and last.bs != "sz"
 
 
 @dataclass(frozen=True, eq=False)

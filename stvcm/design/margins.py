@@ -154,10 +154,9 @@ class MarginalSmooths:
 
     def get(self, smooth: Smooth, spec: MarginSpec, centred: bool | None = None) -> MarginalSmooth:
         """By default the margins of te() keep their constant, and all others are centred."""
-        tensor = len(smooth.margins) > 1 and not smooth.of_levels
-        centred = not (tensor and smooth.kind == "te") if centred is None else centred
-        select = self.select and not smooth.of_levels
-        role = Role(centred, tensor and self.parsed.mgcv, select and self.parsed.mgcv)
+        use = "levels" if smooth.of_levels else "tensor" if len(smooth.margins) > 1 else "alone"
+        centred = (use, smooth.kind) != ("tensor", "te") if centred is None else centred
+        role = Role(centred, use if self.parsed.mgcv else "")  # ours serve every use
         key = spec, self.pool(smooth, spec), role, smooth.of_levels if spec.bs == "levels" else None
         if key not in self._built:
             try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from stvcm.model.identification import (
 )
 from stvcm.model.preparation import Prepared, Request
 from stvcm.model.result import Fit
+from stvcm.model.sum_to_zero import fit_each_level, unshared_terms
 from stvcm.runtime import Progress
 
 _MOST_MIXEDLM_COLUMNS = 1000
@@ -79,7 +81,18 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
                     "the covariates of varying coefficients, lower k, or use the default link."
                 ) from error
 
-    notes = [*prepared.notes, *aliasing.notes]
+        notes = [*prepared.notes, *aliasing.notes]
+        if unshared_terms(design):
+            if prepared.kept is None or prepared.errors or design.group or request.gcv:
+                notes.append(
+                    'The levels of bs="sz" share one smoothing parameter, as with id=. Each has '
+                    "its own only in memory, by REML or ML, and without groups or correlation=."
+                )
+            else:
+                refit = partial(_refitted, request, prepared, solution.penalty)
+                design, solution = fit_each_level(design, solution, lambda d: refit(d)[1])
+                problem = refit(design)[0]
+
     if thin:
         notes.append(
             f"These groups are too small or too local to fix their own level and slopes: "
@@ -109,6 +122,19 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             idle=prepared.idle,
         )
     )
+
+
+def _refitted(
+    request: Request, prepared: Prepared, penalty: Penalty, design: Design
+) -> tuple[Problem | CorrelatedProblem, Solution]:
+    """The same model on other columns."""
+    assert prepared.kept is not None
+    rows = design.observed_rows(prepared.kept)
+    products = first_products(rows, design.response.family)
+    problem = pose(design, prepared.ar1, None, prepared.kept, rows, products)
+    problem = replace(problem, restricted=request.restricted)
+    weights = VarianceComponents(design, request.grouping).weights
+    return problem, problem.solve(replace(penalty, weights=weights))
 
 
 def _response_sum(rows: Rows) -> float:

@@ -194,7 +194,7 @@ def prepare(request: Request, data: Any) -> Prepared:
     frame = pd.DataFrame(frame[request.columns(frame, coordinates)]).copy()
     mask = complete_rows(frame, frame.columns, request.missing)
     notes: tuple[str, ...] = (mask.note(),)
-    idle = _weightless(request, frame, mask.keep)
+    complete, idle = mask.keep, _weightless(request, frame, mask.keep)
     if idle is not None:
         mask = replace(mask, keep=mask.keep & ~idle)
         notes += (
@@ -203,7 +203,8 @@ def prepare(request: Request, data: Any) -> Prepared:
     kept = frame[mask.keep] if mask.dropped else frame
 
     lonlat = coordinates.in_degrees(given) if request.lonlat is None else request.lonlat
-    design = learn(request, kept, coordinates, lonlat)
+    # mgcv places its bases on the rows of weight zero too.
+    design = learn(request, frame[complete] if request.parsed.mgcv else kept, coordinates, lonlat)
     check_levels(request, design, len(kept))
     rows, errors = design.observed_rows(kept), None
     ar1 = None if request.serial is None else request.serial.learn(kept, rows)
