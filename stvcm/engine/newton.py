@@ -51,6 +51,7 @@ class Search(Generic[T]):
     converged: bool
     stopped: str  # why, in words
     left: float = 0.0  # how much further the criterion is expected to fall
+    ahead: np.ndarray | None = None  # the variances at which it is expected to do so
 
     @property
     def steps(self) -> int:
@@ -83,16 +84,18 @@ def minimise(
         floor = np.log(np.maximum(1 - variances / unit, 1e-300))
         step = _bounded_step(gradient, hessian, ~(held | blocked), floor)
         fall = -float(gradient @ step)
+        proposals = (
+            np.where(held, variances, _moved(variances, unit, step / 2**halvings, floor, ceiling))
+            for halvings in range(30)
+        )
         if fall < tolerance or previous <= fall < _NEAR:
-            return Search(trial, trace, True, "a further step would gain nothing", fall / 2)
+            stopped = "a further step would gain nothing"
+            return Search(trial, trace, True, stopped, fall / 2, next(proposals))
         previous = fall
 
-        for halvings in range(30):
-            move = _bent(step / 2**halvings, floor)
-            proposal = np.clip(variances + unit * np.expm1(move), 0, ceiling)
-            proposal[move <= floor] = 0
+        for proposal in proposals:
             try:
-                candidate = evaluate(np.where(held, variances, proposal))
+                candidate = evaluate(proposal)
             except np.linalg.LinAlgError:
                 continue
             if candidate.criterion <= trial.criterion + (_NEAR if fall < _NEAR else 0):
@@ -104,6 +107,17 @@ def minimise(
         if on_step is not None:
             on_step()
     return Search(trial, trace, False, f"it reached the limit of {MOST_STEPS} steps")
+
+
+def _moved(
+    variances: np.ndarray,
+    unit: np.ndarray,
+    step: np.ndarray,
+    floor: np.ndarray,
+    ceiling: np.ndarray,
+) -> np.ndarray:
+    move = _bent(step, floor)
+    return np.where(move <= floor, 0, np.clip(variances + unit * np.expm1(move), 0, ceiling))
 
 
 class _Secant:

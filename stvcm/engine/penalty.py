@@ -47,6 +47,10 @@ class Penalty:
         removed[columns] = True
         return replace(self, removed=removed)
 
+    def on(self, columns: np.ndarray) -> Penalty:
+        """For a model with only these columns."""
+        return replace(self, weights=self.weights[:, columns], removed=self.removed[columns])
+
     def detectable(self, diagonal: np.ndarray) -> np.ndarray:
         """For each component, the variance at which its best-informed column is half shrunk."""
         signal = np.divide(

@@ -4,6 +4,9 @@
    scan along each variance (`scan`).
 2. Take Newton steps, with the criterion's exact derivatives (`newton`, `reml`).
 3. Scan again. If a variance has a separate, lower minimum, move there and go back to 2.
+
+A large model does all this on its strong columns first (`screening`), and then again on all of
+them. Derivatives cost twice as much as the criterion, so its last step goes without.
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,8 +22,13 @@ from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search, minimise
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode, Mode
+from stvcm.engine.screening import MANY_COLUMNS, strong_columns
 from stvcm.engine.solution import Solution
 from stvcm.linalg.products import CrossProducts
+
+_ROUGH = 3.0  # a promised fall at which the strong columns' search takes its last step
+_LAST_STEP = 0.3  # a step that promises a smaller fall than this lands next to the optimum
+_MISS = 1e-5  # how far above it a large model may end: a few thousandths of a standard error
 
 
 def starting_variances(penalty: Penalty, diagonal: np.ndarray) -> np.ndarray:
@@ -42,9 +51,11 @@ def search_variances(
     held: np.ndarray | None,
     tolerance: float,
     on_step: Callable[[], object] | None,
+    costly: bool = False,
 ) -> Search[Mode]:
     held = penalty.held if held is None else held | penalty.held
-    limits = penalty.ceiling(diagonal), held, tolerance, on_step
+    ceiling = penalty.ceiling(diagonal)
+    limits = ceiling, held, max(tolerance, _LAST_STEP * costly), on_step
     if start is None:
         start = penalty.with_given(starting_variances(penalty, diagonal))
         search = minimise(evaluate, _leap(evaluate, start, held), *limits)
@@ -52,6 +63,7 @@ def search_variances(
         search = minimise(evaluate, evaluate(penalty.with_given(start)), *limits)
     if tolerance >= 1:  # a rough fit, for starting values, need not look for a better optimum
         return search
+    mode = None
     for _ in range(np.count_nonzero(~held)):
         mode = search.trial
         rivals = ({a: scan.best} for a, scan in mode.scans(held).items() if scan.rival)
@@ -60,6 +72,19 @@ def search_variances(
             break
         onward = minimise(evaluate, better, *limits)
         search = replace(onward, trace=[*search.trace, *onward.trace[1:]])
+    del mode  # a factorization is large
+    enough = max(tolerance, _MISS)
+    while costly and search.ahead is not None and 2 * search.left >= enough:
+        before, promised, trace = search.trial.criterion, search.left, search.trace
+        search = replace(search, trial=evaluate(search.ahead), left=0.0, ahead=None)
+        trace.append(np.append(search.trial.criterion, search.trial.variances))
+        # A step that gains a share e less than it promised leaves about e^2 of that to be gained.
+        gain = before - search.trial.criterion
+        if (gain - promised) ** 2 < enough * promised:
+            return replace(search, stopped="the last step gained what it promised")
+        limits = ceiling, held, _LAST_STEP if gain > promised / 2 else enough, on_step
+        search = minimise(evaluate, search.trial, *limits)
+        search = replace(search, trace=[*trace, *search.trace[1:]])
     return search
 
 
@@ -82,6 +107,35 @@ def _if_lower(
     return None
 
 
+def fit_strong(
+    products: CrossProducts,
+    penalty: Penalty,
+    start: np.ndarray | None,
+    held: np.ndarray | None,
+    restricted: bool,
+    known_scale: bool,
+    on_step: Callable[[], object] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances and coefficients of the model without its weak columns."""
+    layout, diagonal = products.layout, build_system(products.gram).diagonal
+    kept = strong_columns(penalty, start, diagonal, layout)
+    while True:
+        fewer, own = products.on(np.flatnonzero(kept)), layout.coefficients_of(np.flatnonzero(kept))
+        system, weights = build_system(fewer.gram), penalty.on(own)
+        evaluate = partial(
+            GaussianMode, fewer, system, weights, restricted=restricted, known_scale=known_scale
+        )
+        search = search_variances(evaluate, weights, system.diagonal, start, held, _ROUGH, on_step)
+        start = search.trial.variances if search.ahead is None else search.ahead
+        strong = strong_columns(penalty, start, diagonal, layout)
+        if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
+            break
+        kept |= strong  # more columns matter at these variances
+    coefficients = np.zeros(layout.size)
+    coefficients[own] = search.trial.coefficients
+    return start, coefficients
+
+
 def fit_reml(
     products: CrossProducts,
     penalty: Penalty,
@@ -92,9 +146,16 @@ def fit_reml(
     held: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
+    screen: bool = False,
 ) -> Solution:
-    """Estimate the variances by REML (or ML); those marked in `held` stay at their start."""
-    system = build_system(products.gram)
+    """Estimate the variances by REML (or ML); those marked in `held` stay at their start.
+
+    A `start` is taken to be close, unless `screen` asks for the search on the strong columns.
+    """
+    system, costly = build_system(products.gram), products.layout.width >= MANY_COLUMNS
+    if costly and (start is None or screen):
+        start = fit_strong(products, penalty, start, held, restricted, known_scale, on_step)[0]
+        held = np.ones(len(start), dtype=bool) if tolerance >= 1 else held
     search = search_variances(
         lambda variances: GaussianMode(
             products, system, penalty, variances, restricted, known_scale
@@ -105,6 +166,7 @@ def fit_reml(
         held,
         tolerance,
         on_step,
+        costly,
     )
     mode = search.trial
     return Solution(

@@ -22,12 +22,18 @@ _lock = threading.Lock()
 _limits: list[Any] = []  # one for each call in progress; the first knows the user's setting
 
 
-def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def product(left: np.ndarray, right: np.ndarray, **options: Any) -> np.ndarray:
     """left @ right. BLAS wants Fortran order, so it is asked for the transpose."""
     (a, flip_a), (b, flip_b) = (
         (m, True) if m.flags.f_contiguous else (m.T, False) for m in (right, left)
     )
-    return blas.dgemm(1.0, a, b, trans_a=flip_a, trans_b=flip_b).T
+    return blas.dgemm(1.0, a, b, trans_a=flip_a, trans_b=flip_b, **options).T
+
+
+def add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """total += left @ right, with no array in between. `total` is in C order."""
+    assert total.flags.c_contiguous
+    product(left, right, beta=1.0, c=total.T, overwrite_c=True)
 
 
 def cross_product(matrix: np.ndarray) -> np.ndarray:

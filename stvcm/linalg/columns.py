@@ -85,9 +85,9 @@ class Columns:
             sums[present] += summing(number, len(present), weights[rows]) @ self.dense(rows)
         return sums
 
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        """X'WX by row chunks."""
-        gram = np.zeros((self.width, self.width))
+    def gram(self, weights: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """X'WX by row chunks, written into the zeros `out` if they are given."""
+        gram = np.zeros((self.width, self.width)) if out is None else out
         for rows in chunks(len(self.place), self.width):
             X = self.dense(rows)
             if (weights[rows] >= 0).all():

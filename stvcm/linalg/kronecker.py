@@ -15,7 +15,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from stvcm.linalg.blas import product
+from stvcm.linalg.blas import add_product, product
 from stvcm.linalg.columns import Columns, KroneckerBlock, chunks, row_product
 
 _COPY_COST = 40  # a value written to memory, in units of a multiplication inside BLAS
@@ -24,21 +24,21 @@ _COPY_COST = 40  # a value written to memory, in units of a multiplication insid
 class PanelColumns(Columns):
     """Columns whose rows are sorted by place."""
 
-    def gram(self, weights: np.ndarray) -> np.ndarray:
-        gram = np.empty((self.width, self.width))
+    def gram(self, weights: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        gram = np.empty((self.width, self.width)) if out is None else out
         for left, right in combinations_with_replacement(self.blocks, 2):
-            part = self._gram_part(left, right, weights)
-            gram[left.span, right.span] = part
+            self._gram_part(left, right, weights, gram[left.span, right.span])
             if left is not right:
-                gram[right.span, left.span] = part.T
+                gram[right.span, left.span] = gram[left.span, right.span].T
         return gram
 
     def _gram_part(
-        self, left: KroneckerBlock, right: KroneckerBlock, weights: np.ndarray
-    ) -> np.ndarray:
+        self, left: KroneckerBlock, right: KroneckerBlock, weights: np.ndarray, out: np.ndarray
+    ) -> None:
         if left is right and left.places.shape[1] == 1:
             rows = left.rows * left.places[self.place]
-            return rows.T @ (weights[:, None] * rows)
+            out[:] = product(rows.T, weights[:, None] * rows)
+            return
         row_pairs, row_number = _pairs(left.rows, right.rows)
         place_pairs, place_number = _pairs(left.places, right.places)
         table = np.zeros((len(row_pairs), len(place_pairs)))
@@ -48,9 +48,11 @@ class PanelColumns(Columns):
                 weighted = left.rows[rows] * weights[rows][:, :, None]
                 products = weighted.transpose(0, 2, 1) @ right.rows[rows]
                 sums[members] = products.reshape(len(rows), -1).take(row_pairs, axis=1)
-            table += product(sums.T, _place_products(left, right, places))
-        part = table.take(place_number, axis=1)[row_number].transpose(0, 2, 1, 3)
-        return part.reshape(left.span.stop - left.start, -1)
+            add_product(table, sums.T, _place_products(left, right, places))
+        # One strip at a time, which stays in the cache.
+        for strip, numbers in zip(np.split(out, len(row_number)), row_number, strict=True):
+            part = table[numbers].take(place_number, axis=1)  # (q, K, K)
+            strip.reshape(len(strip), len(numbers), -1)[:] = part.transpose(1, 0, 2)
 
     def quadratic(self, matrix: np.ndarray) -> np.ndarray:
         """The same sums in reverse: contract with the space columns first, once a place."""

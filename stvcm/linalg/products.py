@@ -38,6 +38,11 @@ class Layout:
     def size(self) -> int:
         return self.dense + self.levels * self.effects
 
+    def coefficients_of(self, columns: np.ndarray) -> np.ndarray:
+        """The positions of some of one group's columns in every copy, then of all the levels."""
+        copies = columns + self.width * np.arange(self.copies)[:, None]
+        return np.append(copies, np.arange(self.dense, self.size))
+
     def by_group(self, coefficients: np.ndarray) -> np.ndarray:
         """Each group's own coefficients, (groups, width, ...)."""
         runs = coefficients[: self.dense].reshape(self.copies, self.width, *coefficients.shape[1:])
@@ -114,6 +119,17 @@ class CrossProducts:
     def layout(self) -> Layout:
         groups, width, _ = self.gram.dense.shape
         return Layout(width, groups, *self.gram.levels.shape[:2])
+
+    def on(self, columns: np.ndarray) -> CrossProducts:
+        """Those of the model with only some of one group's columns."""
+        gram, layout = self.gram, self.layout
+        between = gram.between
+        if between is not None:
+            own = (columns + np.arange(0, len(between), layout.width)[:, None]).ravel()
+            between = between[np.ix_(own, own)]
+        dense = gram.dense[:, columns[:, None], columns]
+        fewer = Blocks(np.ascontiguousarray(dense), gram.cross[:, :, columns], gram.levels, between)
+        return replace(self, gram=fewer, rhs=self.rhs[layout.coefficients_of(columns)])
 
     def __add__(self, other: CrossProducts) -> CrossProducts:
         return CrossProducts(

@@ -114,7 +114,7 @@ class Rows:
         """X'WX."""
         gram, levels = Blocks.zeros(self.layout), self.layout.levels
         for part in self.groups:
-            gram.dense[part.group] = part.columns.gram(weights[part.rows])
+            part.columns.gram(weights[part.rows], out=gram.dense[part.group])
         for i, effect in enumerate(self.effects.T):
             weighted = weights * effect
             for part in self.groups:

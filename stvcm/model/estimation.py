@@ -215,5 +215,6 @@ def _cautions(solution: Solution, scale: float) -> list[str]:
             f"The AR(1) correlation reached its bound of {solution.rho:.3f}. Add a random "
             "intercept for the unit, or model changes from one time to the next."
         )
-    cautions.append(family.caution(scale, max(solution.nobs - solution.edf.sum(), 1)))
+    if not family.linear:
+        cautions.append(family.caution(scale, max(solution.nobs - solution.edf.sum(), 1)))
     return list(filter(None, cautions))
