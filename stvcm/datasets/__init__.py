@@ -9,6 +9,7 @@ from stvcm.datasets.bundled import (
     load_flights_weather,
     load_geodanet,
     load_lucas_houses,
+    load_outlines,
     load_us_counties,
     load_us_county_adjacency,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "load_flights_weather",
     "load_geodanet",
     "load_lucas_houses",
+    "load_outlines",
     "load_us_counties",
     "load_us_county_adjacency",
     "simulate_counts",

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from stvcm.errors import check_choice
+
 # A wheel carries the files inside the package; a checkout keeps them at its root.
 _PACKAGED = Path(__file__).parent / "data"
 _FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "data"
@@ -77,6 +79,40 @@ def load_us_county_adjacency() -> pd.DataFrame:
     ['01001', '01021']
     """
     return _read("us_county_adjacency", text=("from", "to"))
+
+
+def load_outlines(region: str = "us", level: str = "county") -> pd.DataFrame:
+    """Simplified boundaries for the bundled counties, to pass to a map as ``polygons=``.
+
+    Parameters
+    ----------
+    region : {"us", "carolinas"}
+        The contiguous United States, or North and South Carolina. Counties that the data lack
+        are included, so that a map has no holes.
+    level : {"county", "state"}
+
+    Returns
+    -------
+    DataFrame
+        `fips` (text), `name`, `state` (its postal code), and the outline as well-known text,
+        `wkt`, in the coordinates of `x_km` and `y_km`. A county of `load_us_counties` also has
+        its `lon`, `lat`, `x_km` and `y_km` from there, by which a map finds it.
+
+    Examples
+    --------
+    >>> south = load_outlines("carolinas").query("state == 'SC'")
+    >>> len(south), south["name"].iloc[0]
+    (46, 'Abbeville')
+    """
+    check_choice("region", region, ("us", "carolinas"))
+    check_choice("level", level, ("county", "state"))
+    table = pd.read_csv(_FOLDER / "us_outlines.csv.gz", dtype=str)
+    if region == "carolinas":
+        table = table[table["state"].isin(["NC", "SC"])]
+    if level == "state":
+        return table[table["fips"].str.len() == 2].reset_index(drop=True)
+    points = _read("us_county_points", text=("fips",)).drop(columns=["county", "state"])
+    return table[table["fips"].str.len() == 5].merge(points, on="fips", how="left")
 
 
 def load_flights_daily() -> pd.DataFrame:

@@ -35,3 +35,24 @@ def test_the_other_sets():
     assert datasets.load_baltimore()["ac"].mean() == pytest.approx(0.24, abs=0.005)
     streets = datasets.load_geodanet()
     assert set(streets["edges"][["from", "to"]].stack()) == set(streets["nodes"]["node"])
+
+
+def test_each_county_has_an_outline_about_its_centroid():
+    shapely = pytest.importorskip("shapely")
+    outlines = datasets.load_outlines()
+    shapes = pd.Series(shapely.from_wkt(list(outlines["wkt"])), outlines["fips"])
+    assert len(shapes) == 3107 and shapely.is_valid(shapes).all()
+    data = datasets.load_us_counties().drop_duplicates("fips")
+    own, points = shapes[data["fips"]].to_numpy(), shapely.points(data[["x_km", "y_km"]])
+    assert pd.Series(shapely.distance(shapely.centroid(own), points)).median() < 0.2
+    assert (~shapely.intersects(own, points)).sum() == 49
+
+    states = datasets.load_outlines("carolinas", "state")
+    counties = datasets.load_outlines("carolinas")
+    assert counties["state"].value_counts().to_dict() == {"NC": 100, "SC": 46}
+    areas = [
+        shapely.area(shapely.from_wkt(list(table["wkt"]))).sum() for table in (states, counties)
+    ]
+    assert areas[0] == pytest.approx(areas[1], rel=1e-3)
+    with pytest.raises(ValueError, match="'us', 'carolinas'"):
+        datasets.load_outlines("texas")
