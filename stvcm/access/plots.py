@@ -13,12 +13,10 @@ from stvcm.errors import check_choice, listing, suggestion
 from stvcm.inputs.columns import as_series
 from stvcm.inputs.labels import plain_label
 from stvcm.inputs.times import Axis
-from stvcm.plotting.figures import panels, plain
-from stvcm.plotting.maps import draw_areas, draw_map
+from stvcm.plotting.basemaps import Areas, Basemap, Dots
+from stvcm.plotting.maps import Layer, draw_maps, map_panels, scale_bar
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
     from stvcm.access.result import Accessibility
@@ -42,89 +40,29 @@ def maps(
     cells = [(group, time) for group in groups for time in times]
     check_size(len(measures) * len(cells), "maps in one figure")
     columns = len(times) if len(times) > 1 else None
-    figure, axes = panels(len(measures) * len(cells), ax, columns, size=_panel_size(access))
-    outlines = access.polygons if polygons is None else None
-
+    base = _basemap(access, polygons)
+    figure, axes = map_panels(base, len(measures) * len(cells), ax, columns)
     for i, name in enumerate(measures):
+        means = access._means[:, list(_NAMES).index(name)]
+        layers = []
+        for group, time in cells:
+            values, title = means[group, :, time], _title(access, name, group, time)
+            if missing := np.isnan(values).sum():
+                title += f"\n({missing:,} of {len(values):,} without a value)"
+            layers.append(Layer(base, values, title))
         own = axes[i * len(cells) : (i + 1) * len(cells)]
-        values = access._means[:, list(_NAMES).index(name)][groups][:, :, times]
-        values = values.transpose(0, 2, 1).reshape(len(cells), -1)
-        shown, limits, beyond = _colour_values(values, log)
-        style: dict[str, Any] = {"label": "", "diverging": False, "colorbar": False}
-        for axis, row, cell in zip(own, shown, cells, strict=True):
-            if outlines is None:
-                x, y = access._centres.T
-                scale = draw_map(axis, x, y, row, polygons=polygons, limits=limits, **style)
-            else:
-                scale = draw_areas(axis, outlines.index, row, outlines, limits=limits, **style)
-            title = plain(_title(access, name, *cell))
-            if missing := np.isnan(row).sum():
-                title += f"\n({missing:,} of {len(row):,} without a value)"
-            axis.set(title=title, xticks=[], yticks=[], frame_on=False)
-        _colour_bar(own, scale, _label(access, name), log, beyond)
-    _scale_bar(axes[-1], access)
+        draw_maps(own, layers, _label(access, name), diverging=False, log=log)
+    scale_bar(axes[-1], access._settings.get("Unit of the map", "map units"))
     return figure
 
 
-def _panel_size(access: Accessibility) -> tuple[float, float]:
-    """Inches, in the proportions of the region."""
-    width, height = np.nanmax(access._centres, axis=0) - np.nanmin(access._centres, axis=0)
-    return 4.2, 0.4 + 3.5 * float(np.clip(height / width if width else 1, 0.75, 1.3))
-
-
-def _colour_values(values: np.ndarray, log: bool) -> tuple[np.ndarray, Any, bool]:
-    """The values on the colour scale, its limits, and whether some lie below it."""
-    known = values[values > 0] if log else values[~np.isnan(values)]
-    if not known.size:
-        return np.full(values.shape, np.nan), None, False
-    if not log:
-        return values, (known.min(), known.max()), False
-    # A zero is the best access of all, so it takes the lowest colour rather than a blank.
-    low = known[known > 1e-6 * np.median(known)].min()
-    return np.log(np.maximum(values, low)), np.log([low, known.max()]), bool((values < low).any())
-
-
-def _colour_bar(
-    axes: list[Axes], scale: ScalarMappable, label: str, log: bool, beyond: bool
-) -> None:
-    """One bar for the maps of a measure, marked in the measure's own unit."""
-    from matplotlib import ticker
-
-    rows = len({axis.get_position(original=True).y0 for axis in axes})
-    bar = axes[0].figure.colorbar(
-        scale,
-        ax=axes,
-        label=label,
-        extend="min" if beyond else "neither",
-        shrink=0.9 / rows**0.5,
-        aspect=22 * rows**0.5,
-    )
-    if log:
-        low, high = np.exp(scale.get_clim())
-        steps = (1, 2, 5) if high < 1000 * low else (1,)
-        locator = ticker.LogLocator(subs=steps) if high > 8 * low else ticker.MaxNLocator(5)
-        ticks = [tick for tick in locator.tick_values(low, high) if low <= tick <= high]
-        bar.set_ticks(np.log(ticks).tolist(), labels=[_number(tick) for tick in ticks])
-
-
-def _number(value: float) -> str:
-    return f"{value / 1e6:,.9g} million" if value >= 1e6 else f"{value:,.9g}"
-
-
-def _scale_bar(axis: Axes, access: Accessibility) -> None:
-    """A round distance under the map, which says more than ticks at raw coordinates."""
-    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
-
-    most = np.ptp(axis.dataLim.intervalx) / 3
-    if not 0 < most < np.inf:
-        return
-    power = 10 ** np.floor(np.log10(most))
-    size = power * max(step for step in (1, 2, 5) if step == 1 or step * power <= most)
-    text = f"{_number(size)} {access._settings.get('Unit of the map', 'map units')}"
-    below = {"bbox_to_anchor": (0.5, 0), "bbox_transform": axis.transAxes}
-    axis.add_artist(
-        AnchoredSizeBar(axis.transData, size, text, "upper center", frameon=False, **below)
-    )
+def _basemap(access: Accessibility, polygons: Any) -> Basemap:
+    if polygons is not None:
+        return Areas.holding(polygons, access._centres, ("x", "y"))
+    if access._outlines is None:
+        return Dots(access._centres)
+    own = pd.DataFrame({"wkt": access._outlines}, access._communities.rename("community"))
+    return Areas.named(own, own.index)
 
 
 def _title(access: Accessibility, name: str, group: int, time: int) -> str:
@@ -135,7 +73,7 @@ def _title(access: Accessibility, name: str, group: int, time: int) -> str:
 
 def _label(access: Accessibility, name: str) -> str:
     if name == "access":
-        cost = "Travel cost" if access.beta == 1 else f"Travel cost$^{{{access.beta:.2g}}}$"
+        cost = "Travel cost" if access.beta == 1 else f"(Travel cost)^{access.beta:.2g}"
         use = "" if access.bandwidth is None else " \N{MULTIPLICATION SIGN} people per site"
         return f"{cost}{use}\n(higher is worse)"
     k, unit = access._settings["Nearest sites (k)"], access._settings.get("Unit of travel")

@@ -129,7 +129,7 @@ class Accessibility(Saveable):
             By default the first and last times, and every provider.
         log : bool
             Whether the colours follow the logarithm. Zeros then take the lowest colour.
-        polygons : GeoDataFrame, optional
+        polygons : GeoDataFrame, or DataFrame with a column `wkt`, optional
             Outlines to draw in place of the communities' own; each shows the mean of the
             communities whose x and y it holds.
         ax : matplotlib Axes, or a list with one for each map

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from stvcm.bayes import tables
 from stvcm.bayes.counts import Counts
 from stvcm.bayes.draws import Draws, own_scale
+from stvcm.bayes.posterior import Posterior
 from stvcm.bayes.priors import EFFECTS, HAS
 from stvcm.errors import check_level, listing
-from stvcm.plotting.figures import COLORS, draw_zero, panels, plain
-from stvcm.plotting.maps import draw_areas, draw_map
+from stvcm.plotting.basemaps import Areas, Basemap, Dots
+from stvcm.plotting.figures import COLORS, draw_zero, panels, plain, set_title
+from stvcm.plotting.maps import Layer, draw_maps, map_panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LEAST_DRAWS = 20  # the atoms of fewer would pass for modes
+_MOST_NAMES = 60
 _LEAST_SHARE = 0.25  # of the draws, for an effect to get a panel in an overview
 
 
@@ -34,27 +37,40 @@ def _has(draws: Draws, effect: str) -> np.ndarray:
     return HAS[draws.scenario, EFFECTS.index(effect)] == 1
 
 
-def _title(counts: Counts, draws: Draws, k: int, effect: str) -> str:
+def _title(fit: Posterior, k: int, effect: str) -> str:
     if k == 0:
-        return "Baseline (intercept)"
-    over, share = "space" if effect == "spatial" else "time", _has(draws, effect)[..., k].mean()
-    return f"Effect of {plain(counts.names[k])}\nP(varies over {over}) = {share:.2f}"
+        return f"Baseline risk of {_response(fit)} (intercept)"
+    over = "space" if effect == "spatial" else "time"
+    share = _has(fit._draws, effect)[..., k].mean()
+    # The draws cannot show that anything is certain.
+    chance = "> 0.99" if share > 0.99 else "< 0.01" if share < 0.01 else f"= {share:.2f}"
+    return f"Effect of {fit._counts.names[k]} on {_response(fit)}\nP(varies over {over}) {chance}"
+
+
+def _response(fit: Posterior) -> str:
+    return fit.formula.partition("~")[0].strip()
 
 
 def _unit(counts: Counts, k: int) -> str:
-    return "log relative risk" + (f" per unit\nof {plain(counts.names[k])}" if k else "")
+    return "log relative risk" + f"\nper unit of {counts.names[k]}" * (k > 0)
 
 
-def _footnote(figure: Figure, ax: Any, counts: Counts, left_out: Iterable[int], why: str) -> None:
-    """Name what has no panel, unless the figure is the caller's own."""
-    if (names := [counts.names[k] for k in left_out]) and ax is None:
-        figure.supxlabel(plain(f"{why}: {listing(names, 4)}"), fontsize="small", wrap=True)
+def _left_out(counts: Counts, flags: np.ndarray, why: str) -> list[str]:
+    """A note that names the coefficients without a panel, if there are any."""
+    names = [counts.names[k] for k in np.flatnonzero(flags)]
+    return [f"{why}: {listing(names, 4)}"] if names else []
 
 
-def densities(counts: Counts, draws: Draws, ax: Any) -> Figure:
+def _footnote(figure: Figure, notes: list[str]) -> None:
+    if notes:
+        figure.supxlabel(plain("\n".join(notes)), fontsize="small", wrap=True)
+
+
+def densities(fit: Posterior, ax: Any) -> Figure:
     """See `BayesFit.plot_densities`. Draws without the effect would only add a spike at zero."""
     from scipy.ndimage import gaussian_filter1d
 
+    counts, draws = fit._counts, fit._draws
     has = _has(draws, "spatial")
     enough = has.sum(axis=(0, 1)) >= max(_LEAST_DRAWS, _LEAST_SHARE * draws.size)
     figure, axes = panels(enough.sum(), ax)
@@ -67,9 +83,11 @@ def densities(counts: Counts, draws: Draws, ax: Any) -> Figure:
         panel.plot(middles, heights, color=COLORS[0])
         unit = " per unit" if k else ", at the mean covariates" * bool(counts.centre.any())
         panel.set_xlabel(f"area's departure from the average\n(log relative risk{unit})")
-        panel.set(title=_title(counts, draws, k, "spatial"), ylabel="density", ylim=(0, None))
-        panel.locator_params(axis="x", nbins=5)
-    _footnote(figure, ax, counts, np.flatnonzero(~enough), "Unlikely to vary over space")
+        panel.set(ylabel="posterior density", ylim=(0, None))
+        panel.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        set_title(panel, _title(fit, k, "spatial"))
+    if ax is None:
+        _footnote(figure, _left_out(counts, ~enough, "Unlikely to vary over space"))
     return figure
 
 
@@ -90,17 +108,17 @@ def _boxes(ax: Axes, values: np.ndarray, at: np.ndarray, level: float) -> None:
         whiskerprops={"linewidth": 0.6},
         capprops={"linewidth": 0.6},
     )
+    ax.locator_params(axis="y", steps=[1, 2, 5, 10])
     draw_zero(ax)
 
 
 def _intervals(level: float) -> str:
-    return f"(50% and {100 * level:g}% pointwise intervals)"
+    return f"boxes: 50%, whiskers: {100 * level:g}% pointwise credible intervals"
 
 
-def area_boxes(
-    counts: Counts, draws: Draws, name: str, level: float, labels: Any, ax: Any
-) -> Figure:
+def area_boxes(fit: Posterior, name: str, level: float, labels: Any, ax: Any) -> Figure:
     """See `BayesFit.plot_areas`."""
+    counts, draws = fit._counts, fit._draws
     k, graph = tables.position(counts, name), counts.graph
     names = list(graph.labels)
     if labels is not None:
@@ -115,72 +133,85 @@ def area_boxes(
     order = np.argsort(values.mean(axis=0), kind="stable")
     figure, (panel,) = panels(1, ax, size=(9.0, 4.2))
     _boxes(panel, values[:, order], at, level)
-    every = -(-len(at) // 50)
-    ticks = [plain(names[i]) for i in order[::every]]
-    panel.set_xticks(at[::every], ticks, rotation=90, fontsize="small")
-    panel.set(title=_title(counts, draws, k, "spatial"), ylabel=_unit(counts, k))
-    panel.set_xlabel(f"{plain(graph.name)}, from the lowest to the highest {_intervals(level)}")
+    along = f"{len(at):,} areas" if labels is not None else f"{graph.name}: {len(at):,} areas"
+    if len(at) <= _MOST_NAMES:
+        panel.set_xticks(at, [plain(names[i]) for i in order], rotation=90, fontsize="small")
+    else:  # a name at every few boxes could not be told to its own
+        panel.set_xticks([])
+    panel.set(xlim=(-1, len(at)), ylabel=plain(_unit(counts, k)))
+    panel.set_xlabel(plain(f"{along}, from the lowest to the highest\n({_intervals(level)})"))
+    set_title(panel, _title(fit, k, "spatial"))
     return figure
 
 
-def time_boxes(counts: Counts, draws: Draws, name: str | None, level: float, ax: Any) -> Figure:
+def time_boxes(fit: Posterior, name: str | None, level: float, ax: Any) -> Figure:
     """See `BayesFit.plot_times`."""
+    counts, draws = fit._counts, fit._draws
     likely = _has(draws, "fixed").mean(axis=(0, 1)) >= _LEAST_SHARE
     shown = np.flatnonzero(likely).tolist() if name is None else [tables.position(counts, name)]
     labels = [plain(label) for label in tables.time_labels(counts).astype(str)]
-    # A panel has room for about 36 characters of labels.
-    every = -(-(counts.steps[-1] + 1) * (max(map(len, labels)) + 2) // 36)
-    ticks = np.flatnonzero(counts.steps % every == 0)
+    ticks = _time_ticks(counts, max(map(len, labels)))
     figure, axes = panels(len(shown), ax)
     for k, panel in zip(shown, axes, strict=True):
         values = _draws_by(counts, draws, k, None, np.arange(len(labels)))
         _boxes(panel, values, counts.steps, level)
         panel.set_xticks(counts.steps[ticks], [labels[t] for t in ticks])
-        panel.set(title=_title(counts, draws, k, "temporal"), ylabel=_unit(counts, k))
-        panel.set_xlabel(f"{plain(counts.axis.name)}\n{_intervals(level)}")
+        panel.set(xlabel=plain(counts.axis.name or ""), ylabel=plain(_unit(counts, k)))
+        set_title(panel, _title(fit, k, "temporal"))
+    notes = [f"Averages over the areas; {_intervals(level)}."]
     if name is None:
-        _footnote(figure, ax, counts, np.flatnonzero(~likely), "Unlikely to have any effect")
+        notes += _left_out(counts, ~likely, "Unlikely to have any effect")
+    if ax is None:
+        _footnote(figure, notes)
+    else:  # the figure is the caller's own
+        axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}\n({_intervals(level)})")
     return figure
 
 
-def _check_mappable(counts: Counts, polygons: Any) -> None:
-    if polygons is None and counts.points is None:
+def _time_ticks(counts: Counts, characters: int) -> np.ndarray:
+    """The times to mark: as many as fit, and round ones if they are whole numbers, like years."""
+    least = (counts.steps[-1] + 1) * (characters + 2) / 42  # a panel holds about 42 characters
+    if counts.axis.kind == "number" and (np.diff(counts.times) == np.diff(counts.steps)).all():
+        every = next(e for e in np.outer(10 ** np.arange(9), [1, 2, 5]).flat if e >= least)
+        if len(ticks := np.flatnonzero(counts.times % every == 0)) > 1:
+            return ticks
+    return np.flatnonzero(counts.steps % np.ceil(least) == 0)
+
+
+def _basemap(counts: Counts, polygons: Any) -> Basemap:
+    if polygons is not None:
+        return Areas.named(polygons, pd.Index(list(counts.graph.labels), name=counts.graph.name))
+    if counts.points is None:
         raise ValueError(
             "A map needs to know where the areas are. Pass polygons=, a GeoDataFrame with the "
             "areas' labels, or fit with coords= naming two columns."
         )
+    return Dots(counts.points, counts.aspect)
 
 
-def _map(counts: Counts, ax: Axes, values: np.ndarray, polygons: Any, **options: Any) -> Any:
-    ax.set_axis_off()  # the model does not use the coordinates
-    if polygons is not None:
-        return draw_areas(ax, list(counts.graph.labels), values, polygons, **options)
-    assert counts.points is not None
-    placed = np.isfinite(counts.points).all(axis=1)
-    x, y = counts.points[placed].T
-    return draw_map(ax, x, y, values[placed], aspect=counts.aspect, **options)
-
-
-def coefficient_map(counts: Counts, draws: Draws, name: str, polygons: Any, ax: Any) -> Figure:
+def coefficient_map(fit: Posterior, name: str, level: float, polygons: Any, ax: Any) -> Figure:
     """See `BayesFit.plot_map`."""
-    _check_mappable(counts, polygons)
-    k = tables.position(counts, name)
-    values = _draws_by(counts, draws, k, np.arange(len(counts.graph.labels)), None)
-    # The scale spans the uncertainty too, so that differences well within it look alike.
-    means, error = values.mean(axis=0), values.mean(axis=1).std()
-    limits = min(means.min(), means.mean() - 2 * error), max(means.max(), means.mean() + 2 * error)
-    figure, (panel,) = panels(1, ax, size=(6.0, 4.4))
-    label = _unit(counts, 0) + " per unit" * (k > 0)
-    _map(counts, panel, means, polygons, label=label, limits=limits, colorbar=bool(means.any()))
-    title = _title(counts, draws, k, "spatial")
-    panel.set_title(title if means.any() else f"{plain(name)} has no effect in any draw")
+    check_level(level)
+    counts = fit._counts
+    base, k = _basemap(counts, polygons), tables.position(counts, name)
+    values = _draws_by(counts, fit._draws, k, np.arange(len(counts.graph.labels)), None)
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    title = _title(fit, k, "spatial") if values.any() else f"{name} has no effect in any draw"
+    figure, axes = map_panels(base, 1, ax)
+    draw_maps(
+        axes,
+        [Layer(base, values.mean(axis=0), title, (lower <= 0) & (upper >= 0))],
+        _unit(counts, k).replace("\n", " "),
+        unsure=f"{100 * level:g}% pointwise credible interval includes 0",
+        noise=(upper - lower) / 2,
+    )
     return figure
 
 
-def risk_maps(counts: Counts, draws: Draws, times: Any, polygons: Any, ax: Any) -> Figure:
+def risk_maps(fit: Posterior, times: Any, polygons: Any, ax: Any) -> Figure:
     """See `BayesFit.plot_risk`. One logarithmic scale, centred on 1, serves every panel."""
-    _check_mappable(counts, polygons)
-    labels = tables.time_labels(counts).astype(str).tolist()
+    counts = fit._counts
+    base, labels = _basemap(counts, polygons), tables.time_labels(counts).astype(str).tolist()
     shown = sorted({0, len(labels) // 2, len(labels) - 1})
     if times is not None:
         if not np.size(times):
@@ -191,26 +222,18 @@ def risk_maps(counts: Counts, draws: Draws, times: Any, polygons: Any, ax: Any) 
         shown = np.searchsorted(counts.times, wanted).tolist()
     cells = [part for part in (counts, counts.unobserved) if part is not None]
     time, area = np.hstack([(part.time, part.area) for part in cells])
-    ratios = tables.relative_risk(counts, draws, 0.95)[["smr", "estimate"]].to_numpy()
-    reach = max(np.abs(np.log(ratios[np.isin(time, shown), 1])).max(), 0.06)
+    table = tables.relative_risk(counts, fit._draws, 0.95)
     grid = np.full((2, len(counts.times), len(counts.graph.labels)), np.nan)
-    grid[:, time, area] = np.log(ratios.clip(np.exp(-reach), np.exp(reach))).T
-
-    figure, axes = panels(2 * len(shown), ax, columns=max(len(shown), 2), size=(3.8, 2.8))
-    options = {"label": "", "limits": (-reach, reach), "colorbar": False}
-    for (kind, t), panel in zip([(kind, t) for kind in (0, 1) for t in shown], axes, strict=True):
-        scale = _map(counts, panel, grid[kind, t], polygons, **options)
-        when = f", {plain(labels[t])}" if counts.axis.name else ""
-        panel.set_title(("Observed / expected", "Estimated")[kind] + when)
-    bar = figure.colorbar(scale, ax=axes, label="relative risk", extend="both", shrink=0.8)
-    ticks = _round_ratios(reach)
-    bar.set_ticks(np.log(ticks).tolist(), labels=[f"{value:g}" for value in ticks])
+    grid[:, time, area] = table[["smr", "estimate"]].to_numpy().T
+    layers = [
+        Layer(base, ratios[t], kind + f", {labels[t]}" * bool(counts.axis.name))
+        for kind, ratios in zip(("Observed / expected", "Posterior mean"), grid, strict=True)
+        for t in shown
+    ]
+    figure, axes = map_panels(base, len(layers), ax, max(len(shown), 2))
+    # The estimates set the scale: the raw ratios of small areas would wash them out.
+    drawn = table[np.isin(time, shown)]
+    span = [*drawn["estimate"], *1 / drawn["estimate"]]
+    noise = np.log(drawn["upper"] / drawn["lower"]) / 2
+    draw_maps(axes, layers, f"relative risk of {_response(fit)}", log=True, noise=noise, span=span)
     return figure
-
-
-def _round_ratios(reach: float) -> list[float]:
-    """Up to five round numbers that lie about evenly between exp(-reach) and exp(reach)."""
-    ladder = np.outer(10.0 ** np.arange(-9, 9), [1, 1.05, 1.1, 1.2, 1.5, *range(2, 10), 9.5])
-    ladder = ladder[np.abs(np.log(ladder)) <= reach]
-    gaps = np.abs(np.log(ladder)[:, None] - np.linspace(-0.8, 0.8, 5) * reach)
-    return np.unique(ladder[gaps.argmin(axis=0)]).tolist()

@@ -125,7 +125,7 @@ class BayesFit(Posterior, Saveable):
 
     def plot_densities(self, *, ax: Any = None) -> Figure:
         """The distribution of each likely spatial effect across areas (the paper's Figure 2)."""
-        return plots.densities(self._counts, self._draws, ax)
+        return plots.densities(self, ax)
 
     def plot_areas(
         self, name: str, *, level: float = 0.95, labels: Any = None, ax: Any = None
@@ -134,11 +134,11 @@ class BayesFit(Posterior, Saveable):
 
         `labels` is a dict or Series that gives the names to print in place of the areas' codes.
         """
-        return plots.area_boxes(self._counts, self._draws, name, level, labels, ax)
+        return plots.area_boxes(self, name, level, labels, ax)
 
     def plot_times(self, name: str | None = None, *, level: float = 0.95, ax: Any = None) -> Figure:
         """Box plots by time of one coefficient, or of all the likely ones (Figure 4)."""
-        return plots.time_boxes(self._counts, self._draws, name, level, ax)
+        return plots.time_boxes(self, name, level, ax)
 
     def plot_risk(self, times: Any = None, *, polygons: Any = None, ax: Any = None) -> Figure:
         """Maps of the raw ratios above the estimated relative risks (Figure 5).
@@ -146,11 +146,17 @@ class BayesFit(Posterior, Saveable):
         By default they show the first, middle and last time. Maps need `polygons`, or ``coords=``
         in the fit.
         """
-        return plots.risk_maps(self._counts, self._draws, times, polygons, ax)
+        return plots.risk_maps(self, times, polygons, ax)
 
-    def plot_map(self, name: str, *, polygons: Any = None, ax: Any = None) -> Figure:
-        """A map of a coefficient, averaged over time."""
-        return plots.coefficient_map(self._counts, self._draws, name, polygons, ax)
+    def plot_map(
+        self, name: str, *, level: float = 0.95, polygons: Any = None, ax: Any = None
+    ) -> Figure:
+        """A map of a coefficient averaged over time, grey where its `level` interval includes 0.
+
+        `polygons` is a GeoDataFrame, or a table like that of `stvcm.datasets.load_outlines`, with
+        the areas' labels in its index or a column.
+        """
+        return plots.coefficient_map(self, name, level, polygons, ax)
 
     @classmethod
     def _compare(

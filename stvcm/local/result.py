@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from stvcm.design.parametric import Parametric
 from stvcm.errors import check_choice, check_level, warn
@@ -278,7 +279,8 @@ class LocalFit(Saveable, ABC):
             A coefficient is significant where its p-value is below ``1 - level``. A kernel fit
             uses `pvalues_adjusted`, and the paper's model `pvalues`.
         polygons
-            A GeoDataFrame to colour, each polygon by the mean of its focal points.
+            Polygons to colour, each by the mean of its focal points: a GeoDataFrame, or a table
+            like that of `stvcm.datasets.load_outlines`.
         ax
             Axes to draw on, one for each map.
         """
@@ -326,14 +328,19 @@ class LocalFit(Saveable, ABC):
         self, pvalues: pd.DataFrame, size: float, kind: str, flagged: dict[str, np.ndarray]
     ) -> dict[str, LocalMap]:
         """A map for each coefficient. `kind` says how the `pvalues` were adjusted."""
-        unit = {"gaussian": self._response, "logit": "log odds", "probit": "probit"}[self.family]
-        maps = {}
+        unit = self._response
+        if self.family != "gaussian":
+            unit = f"{'log odds' if self.family == 'logit' else 'probit'} of {unit}"
+        half_widths, maps = self.bse * ndtri(1 - size / 2), {}
         for name, values in self.params.items():
-            title, label = f"Effect of {name} on {self._response}", f"{unit} per unit"
+            title = f"Local effect of {name} on {self._response}"
+            label = f"{unit}, per unit of {name}"
             if name == "Intercept":
-                title, label = f"Intercept for {self._response}", unit
+                title, label = f"Local intercept for {self._response}", unit
             grey = f"not significant at {100 * size:.3g}%, {kind}", ~(pvalues[name] < size).values
-            maps[str(name)] = LocalMap(title, label, values.to_numpy(), True, grey, flagged)
+            maps[str(name)] = LocalMap(
+                title, label, values.to_numpy(), True, grey, flagged, half_widths[name].to_numpy()
+            )
         return maps
 
     @abstractmethod

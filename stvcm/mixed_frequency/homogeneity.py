@@ -54,6 +54,7 @@ class PanelHomogeneityTest(Saveable):
     _null: np.ndarray
     _n_boot: int
     _notes: tuple[str, ...]
+    _response: str = "the response"  # files of format 1 do not name it
 
     def __repr__(self) -> str:
         return (
@@ -91,11 +92,14 @@ class PanelHomogeneityTest(Saveable):
 
     def plot(self, ax: Any = None) -> Figure:
         """Draw each interval, with those that stand out marked and named."""
+        subject = f"effect of {self.name} on {self._response}"
+        if self.name == "rho":
+            subject = f"AR(1) coefficient of {self._response}"
         title = (
-            f"Is the effect of {self.name} the same in all {GROUPS[self.across]}? "
+            f"Is the {subject} the same in all {GROUPS[self.across]}?\n"
             f"{self.kind.upper()} = {self.statistic:.3g}, p {stated_pvalue(self, '≤')}"
         )
-        label = f"Coefficient, with {100 * self.level:g}% interval"
+        label = f"{subject}\n({100 * self.level:g}% pointwise bootstrap interval)"
         return plot_intervals(self._intervals, self.across == "time", title, label, ax)
 
 
@@ -156,6 +160,7 @@ def homogeneity_test(
         _null=values[1:],
         _n_boot=int(n_boot),
         _notes=tuple(notes),
+        _response=design.response,
     )
 
 

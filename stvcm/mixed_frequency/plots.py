@@ -10,7 +10,7 @@ import pandas as pd
 
 from stvcm.mixed_frequency.keys import show
 from stvcm.mixed_frequency.smooths import MOST_SLICES
-from stvcm.plotting.figures import COLORS, draw_curve, panels, plain
+from stvcm.plotting.figures import COLORS, draw_curve, draw_zero, panels, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,7 +56,7 @@ def plot_curves(bands: Sequence[Sequence[Curve]], ax: Any) -> Figure:
     for band in bands:
         own = [next(remaining) for _ in band]
         for curve, one in zip(band, own, strict=True):
-            _draw_effect(one, curve)
+            _draw_effect(one, curve, keyed=one is own[0])
         if len(own) > 1:
             limits = np.array([[one.get_xlim(), one.get_ylim()] for one in own])
             for one in own:
@@ -65,15 +65,16 @@ def plot_curves(bands: Sequence[Sequence[Curve]], ax: Any) -> Figure:
     return figure
 
 
-def _draw_effect(ax: Axes, curve: Curve) -> None:
+def _draw_effect(ax: Axes, curve: Curve, keyed: bool) -> None:
     table, x = curve.table, curve.table.iloc[:, 0]
     estimate, lower, upper = (table[[c]].iloc[:, -1] for c in ("estimate", "lower", "upper"))
     draw_curve(
         ax, x, estimate, lower, upper, zero=True, xlabel=x.name,
-        ylabel=f"{curve.response}\n(relative to an average reading)",
+        ylabel=f"{curve.response} added per reading\n(0 is an average reading)",
     )  # fmt: skip
-    ax.set_title(plain(curve.title), fontsize="medium")
-    if curve.level is not None:
+    set_title(ax, curve.title)
+    ax.locator_params(axis="y", nbins=7, steps=[1, 2, 5, 10])
+    if keyed and curve.level is not None:
         ax.collections[-1].set_label(plain(f"{100 * curve.level:g}% simultaneous band"))
         ax.legend(frameon=False, fontsize="small")
     rug = curve.rug[(curve.rug >= x.min()) & (curve.rug <= x.max())]
@@ -93,10 +94,12 @@ def plot_intervals(table: pd.DataFrame, in_time: bool, title: str, label: str, a
     x = index.to_numpy() if in_time else np.arange(len(table))
     median = table["estimate"].median()
     draw_curve(
-        ax, x, np.full(len(x), median), color="0.4", linestyle="--", linewidth=0.8, label="median",
+        ax, x, np.full(len(x), median), color=COLORS[0], linewidth=0.8, label="median",
         xlabel=", ".join(table.index.names), ylabel=label,
     )  # fmt: skip
-    ax.set_title(plain(title), fontsize="medium")
+    set_title(ax, title)
+    ax.locator_params(axis="y", nbins=7, steps=[1, 2, 5, 10])
+    draw_zero(ax, into_view=False)
     thin = 1.0 if len(x) <= 100 else 0.5
     for rows, color, marker, name in [
         (~marked, COLORS[0], "o", None),
@@ -116,7 +119,7 @@ def plot_intervals(table: pd.DataFrame, in_time: bool, title: str, label: str, a
                 tick.set(color=COLORS[1], fontweight="bold")
     else:
         if not in_time:
-            ax.set_xticks([])
+            ax.set(xticks=[], xlabel=f"{ax.get_xlabel()}: {len(x):,} of them, in order of label")
         farthest = np.argsort(-np.abs(table["estimate"].to_numpy() - median))
         named = np.sort(farthest[marked[farthest]][: min(_MOST_NAMES, room // 2)])
         if len(named):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stvcm.inference.monte_carlo import pvalue_relation
 from stvcm.mixed_frequency.design import COUNT, SummedDesign
 from stvcm.mixed_frequency.joint import PanelEstimate
 from stvcm.report.summary import Facts, Notes, Summary, Table
@@ -77,7 +78,7 @@ def _random_effects(design: SummedDesign, estimate: PanelEstimate) -> pd.DataFra
 
 def stated_pvalue(test: Any, at_most: str = "<=") -> str:
     """As "= 0.03". Where no null replicate was as large, the simulation gives only a bound."""
-    floor = test.pvalue <= 1 / (len(test._null) + 1)
+    floor = pvalue_relation(test.pvalue, len(test._null)) == "<="
     return f"{at_most} {test.pvalue:.2g}" if floor else f"= {test.pvalue:.3g}"
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,6 +68,21 @@ def plain(text: object) -> str:
     escaped = re.sub(r"(?<!\\)\$", r"\\$", str(text))
     # A legend skips labels that begin with an underscore.
     return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
+
+
+def wrapped(text: str, ax: Axes, per_inch: float) -> str:
+    """Literal text, in lines no wider than the panel, at so many characters `per_inch`."""
+    inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+    # "t = 2008" and "3 of 46" are not broken.
+    tied = re.sub(r" = |\d of \d", lambda match: match[0].replace(" ", "\0"), text)
+    width = max(int(per_inch * inches), 32)
+    lines = [textwrap.fill(line, width, break_long_words=False) for line in tied.split("\n")]
+    return plain("\n".join(lines).replace("\0", " "))
+
+
+def set_title(ax: Axes, title: str, **options: Any) -> None:
+    """Long names are kept from running into the next panel."""
+    ax.set_title(wrapped(title, ax, 14), fontsize="medium", **options)
 
 
 def as_floats(values: Any) -> np.ndarray:

@@ -177,10 +177,13 @@ def test_plots_draw_the_tables(post):
         table.sort_values("estimate").county
     )
     assert ax.dataLim.ymax == pytest.approx(table["upper"].max())
-    drawn = post.plot_map("x2").axes[0].collections[-1].get_array()
-    np.testing.assert_allclose(np.sort(drawn), np.sort(table["estimate"]))
+    grey, coloured = post.plot_map("x2").axes[0].collections
+    unsure = (table["lower"] <= 0) & (table["upper"] >= 0)
+    np.testing.assert_allclose(np.sort(coloured.get_array()), np.sort(table["estimate"][~unsure]))
+    assert len(grey.get_offsets()) == unsure.sum()
+    assert figure.axes[1].get_title() == "Effect of x2 on cases\nP(varies over time) > 0.99"
     titles = [panel.get_title() for panel in post.plot_risk([2, 9]).axes]
-    assert titles[1:3] == ["Observed / expected, 9", "Estimated, 2"]
+    assert titles[1:3] == ["Observed / expected, 9", "Posterior mean, 2"]
 
 
 def test_no_density_is_drawn_from_a_few_draws(post):
@@ -198,6 +201,9 @@ def test_maps_take_polygons(study):
     shapes = geopandas.GeoSeries(points.buffer(10), index=places.index)
     fit = quick_fit(*study)
     assert fit.plot_risk(3, polygons=shapes).axes[1].collections
+    counties = stvcm.datasets.load_outlines("carolinas")
+    colours = fit.plot_risk(3, polygons=counties).axes[1].collections[0].get_facecolor()
+    assert ((colours < 1).any(axis=1) == (counties["state"] == "SC")).all()
     with pytest.raises(ValueError, match="polygons="):
         fit.plot_map("x2")
 

@@ -111,7 +111,7 @@ def test_maps_mute_what_is_not_significant(local):
     significant = local.diagnostics["pvalue_adjusted"] < 0.05
     assert_allclose(coloured.get_array(), local.diagnostics["gamma"][significant])
     assert_allclose(grey.get_offsets(), local.focal_points[~significant])
-    assert figure.axes[0].get_title("left") == "Effect of vacant on changed"
+    assert figure.axes[0].get_title() == "Local effect of vacant on changed"
     assert len(local.plot().axes) == 3
 
     squares = geopandas.GeoSeries.from_xy(CELLS.x, CELLS.y).buffer(0.05, cap_style="square")

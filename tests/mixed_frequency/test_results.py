@@ -101,6 +101,7 @@ def test_names_do_not_collide_and_the_smallest_pvalue_is_a_bound(across):
     assert [label.get_text() for label in labels] == list(map(str, test.standouts))
     boxes = [label.get_window_extent() for label in labels]
     assert not any(a.overlaps(b) for a, b in pairwise(boxes))
+    assert "effect of z on y" in figure.axes[0].get_title()
     assert "p ≤ 0.05" in figure.axes[0].get_title()
     assert "p <= 0.05" in repr(test) and "<= 0.05" in str(test.summary())
 

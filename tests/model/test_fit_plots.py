@@ -59,9 +59,12 @@ def mesh(ax):
 
 
 def value_at(ax, x, y):
-    corners = mesh(ax).get_coordinates()
-    row, column = np.searchsorted(corners[:, 0, 1], y), np.searchsorted(corners[0, :, 0], x)
-    return mesh(ax).get_array()[row - 1, column - 1]
+    """What the surface shows at a place: masked outside its outline."""
+    if not ax.collections[-1].get_paths()[0].contains_point((x, y)):
+        return np.ma.masked
+    nodes = mesh(ax).get_coordinates()
+    row, column = abs(nodes[:, 0, 1] - y).argmin(), abs(nodes[0, :, 0] - x).argmin()
+    return mesh(ax).get_array()[row, column]
 
 
 def shows_zero(ax):

@@ -158,7 +158,9 @@ class KernelFit(LocalFit):
         flagged = {"collinear, separated or failed": ~self._sound}
         return {
             "radius": LocalMap("Radius of the kernel", self._unit, found.radius, False),
-            "effective_rows": LocalMap("Rows in effect", "rows", found.effective_rows, False),
+            "effective_rows": LocalMap(
+                "Effective size of the window", "rows", found.effective_rows, False
+            ),
         } | self._coefficient_maps(self.pvalues_adjusted, size, "adjusted", flagged)
 
     def _estimate_at(

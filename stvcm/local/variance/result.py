@@ -155,7 +155,7 @@ class VarianceFit(LocalFit):
     def _maps(self, size: float) -> dict[str, LocalMap]:
         found, failed = self.diagnostics, {"not converged": ~self._sound}
         grey = (
-            f"not significant at {100 * size:.3g}%, adjusted",
+            f"global model not rejected at {100 * size:.3g}%, adjusted",
             ~(found["pvalue_adjusted"] < size).to_numpy(),
         )
         gamma, ratio = found[["gamma", "lr"]].to_numpy().T
@@ -164,7 +164,7 @@ class VarianceFit(LocalFit):
         return {
             "gamma": LocalMap(
                 "Growth of the noise with distance",
-                f"gamma per square {unit}",
+                f"gamma, per square {unit}",
                 gamma,
                 True,
                 grey,

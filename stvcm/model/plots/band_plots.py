@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,8 +13,10 @@ from stvcm.errors import DataError
 from stvcm.inputs.columns import distinct_rows
 from stvcm.inputs.times import Axis
 from stvcm.model.grids import Grid, describe
-from stvcm.plotting.figures import COLORS, draw_curve, draw_zero, panels, plain
-from stvcm.plotting.maps import draw_areas, draw_map
+from stvcm.plotting.basemaps import GREY, Areas, Basemap, Dots
+from stvcm.plotting.colors import SIGNS
+from stvcm.plotting.figures import COLORS, draw_curve, draw_zero, panels, plain, set_title
+from stvcm.plotting.maps import Layer, draw_maps, draw_signs
 from stvcm.report.formatting import format_label
 
 if TYPE_CHECKING:
@@ -24,8 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_SLICES = 6
 _MOST_AREA_LABELS = 30
-# The first two are the colours of the maps' scale.
-_SIGNS = {"positive": "#B72230", "negative": "#266CAF", "not significant": "0.8"}
+_SIGNS = SIGNS | {"not significant": GREY}
 
 
 class Sheet(NamedTuple):
@@ -65,13 +65,10 @@ def plot_band(sheets: Sequence[Sheet], ax: Any, polygons: Any) -> Figure:
         if first.line is not None:
             layers.append((f"a {first.shape} function inside the band", first.line))
         figure, axes = panels(len(layers), ax, len(layers), (3.9, 3.3))
-        limits = value_range([first.lower, first.upper])
-        for one, (title, values) in zip(axes, layers, strict=True):
-            bar = ends_row(one, axes)
-            draw_places(
-                one, first, values, polygons, label="coefficient", limits=limits, colorbar=bar
-            )
-            set_title(one, title)
+        base = basemap(first, polygons)
+        maps = [Layer(base, values, title) for title, values in layers]
+        draw_maps(axes, maps, "coefficient", names=axis_names(first.domain, base))
+        mark_times(axes, first.domain)
         return figure
     figure, axes = small_multiples(len(sheets), ax)
     draw_sheets(axes, sheets, polygons)
@@ -90,19 +87,6 @@ def row_length(count: int) -> int:
     return min((5, 4, 3), key=lambda columns: -count % columns)
 
 
-def ends_row(ax: Axes, axes: Sequence[Axes]) -> bool:
-    """Panels on one scale need one colour bar a row."""
-    place = ax.get_subplotspec()
-    return ax is axes[-1] or place is None or place.is_last_col()
-
-
-def set_title(ax: Axes, title: str, **options: Any) -> None:
-    """Broken into lines, so that long names do not run into the next panel."""
-    inches = ax.get_position().width * ax.figure.figure.get_figwidth()
-    lines = textwrap.fill(title, max(int(12 * inches), 30), break_long_words=False)
-    ax.set_title(plain(lines), **options)
-
-
 def is_mapped(domain: Domain, polygons: Any) -> bool:
     return len(domain.names) == 2 or (domain.graph is not None and polygons is not None)
 
@@ -111,19 +95,31 @@ def draw_sheets(axes: Sequence[Axes], sheets: Sequence[Sheet], polygons: Any) ->
     """Small multiples on one scale."""
     domain = sheets[0].domain
     if is_mapped(domain, polygons):
-        limits = value_range([sheet.estimate for sheet in sheets])
-        label = bar_label(sheets, "small dots" if polygons is None else "hatched")
-        for ax, sheet in zip(axes, sheets, strict=True):
-            style = {"label": label, "limits": limits, "colorbar": ends_row(ax, axes)}
-            draw_places(
-                ax, sheet, sheet.estimate, polygons, muted=sheet.unsure, hatch=True, **style
-            )
+        draw_layers(axes, sheets, [basemap(sheet, polygons) for sheet in sheets])
     elif domain.spatial and domain.graph is None:
         raise DataError(f"A smooth of {', '.join(domain.names)} cannot be drawn. Use its table.")
     else:
         _draw_bands(axes, sheets)
-    for ax, sheet in zip(axes, sheets, strict=True):
-        set_title(ax, sheet.title)
+
+
+def draw_layers(
+    axes: Sequence[Axes], sheets: Sequence[Sheet], bases: Sequence[Basemap], span: Any = None
+) -> None:
+    """Map each sheet on its basemap, in grey where the band includes zero."""
+    draw_maps(
+        axes,
+        _layers(sheets, bases),
+        "coefficient",
+        unsure="band includes 0",
+        noise=np.concatenate([sheet.upper - sheet.lower for sheet in sheets]) / 2,
+        span=span,
+        names=axis_names(sheets[0].domain, bases[0]),
+    )
+    mark_times(axes, sheets[0].domain)
+
+
+def _layers(sheets: Sequence[Sheet], bases: Sequence[Basemap]) -> list[Layer]:
+    return [Layer(b, s.estimate, s.title, s.unsure) for s, b in zip(sheets, bases, strict=True)]
 
 
 def value_range(layers: Sequence[np.ndarray]) -> tuple[float, float]:
@@ -132,17 +128,13 @@ def value_range(layers: Sequence[np.ndarray]) -> tuple[float, float]:
     return (known.min(), known.max()) if known.size else (0.0, 0.0)
 
 
-def bar_label(sheets: Sequence[Sheet], mark: str) -> str:
-    unsure = any(sheet.unsure.any() for sheet in sheets)
-    return "coefficient" + f"\n{mark}: band includes 0" * unsure
-
-
 def _draw_bands(axes: Sequence[Axes], sheets: Sequence[Sheet]) -> None:
     """All panels show zero, unless it is so far from every band that it would flatten them."""
     low, high = value_range([limit for sheet in sheets for limit in (sheet.lower, sheet.upper)])
     for ax, sheet in zip(axes, sheets, strict=True):
         (_draw_curve if sheet.domain.graph is None else _draw_intervals)(ax, sheet)
         ax.set_ylabel("coefficient")
+        set_title(ax, sheet.title)
         draw_zero(ax, into_view=max(low, -high) <= (high - low) / 2)
         if not ax.get_shared_y_axes().get_siblings(ax)[1:] and ax is not axes[0]:
             ax.sharey(axes[0])
@@ -191,31 +183,37 @@ def map_axes(domain: Domain, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return east, north, domain.projection.aspect if comparable else "auto"
 
 
-def label_map(ax: Axes, domain: Domain) -> None:
+def axis_names(domain: Domain, base: Basemap) -> Sequence[str] | None:
+    """Polygons show where they are without axes."""
+    return None if isinstance(base, Areas) or not domain.projection else domain.projection.map_names
+
+
+def mark_times(axes: Sequence[Axes], domain: Domain) -> None:
+    """A surface over a time and a number gets dates on its axis."""
     from matplotlib.ticker import MaxNLocator
 
-    names = domain.names[:: -1 if domain.projection and domain.projection.swapped else 1]
-    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
-    for side, axis in zip((ax.xaxis, ax.yaxis), domain.axes, strict=True):
-        if axis.kind != "number":  # a surface over a time and a number
-            side.set_major_locator(MaxNLocator(3, integer=True))
-            side.set_major_formatter(partial(_tick, axis))
+    for ax in axes:
+        for side, axis in zip((ax.xaxis, ax.yaxis), domain.axes, strict=False):
+            if axis.kind != "number":
+                side.set_major_locator(MaxNLocator(3, integer=True))
+                side.set_major_formatter(partial(_tick, axis))
 
 
 def _tick(axis: Axis, value: float, position: int | None = None) -> str:
     return f"{value:.7g}" if axis.kind == "number" else format_label(axis.decode([value])[0])
 
 
-def draw_places(ax: Axes, sheet: Sheet, values: np.ndarray, polygons: Any, **options: Any) -> Any:
+def basemap(sheet: Sheet, polygons: Any) -> Basemap:
+    """The sheet's places, as dots or as the polygons that they name or lie in."""
     domain = sheet.domain
     points = sheet.grid.points[domain]
-    if domain.graph is not None:
-        labels = domain.table(points)[domain.names[0]].rename(domain.names[0])
-        return draw_areas(ax, labels, values, polygons, **options)
+    if domain.projection is None or domain.graph is not None:
+        return Areas.named(polygons, domain.table(points)[domain.names[0]])
     east, north, aspect = map_axes(domain, points)
-    scale = draw_map(ax, east, north, values, polygons=polygons, aspect=aspect, **options)
-    label_map(ax, domain)
-    return scale
+    points = np.column_stack([east, north])
+    if polygons is None:
+        return Dots(points, aspect)
+    return Areas.holding(polygons, points, domain.projection.map_names, aspect)
 
 
 def _slices(sheet: Sheet) -> list[Sheet]:
@@ -245,14 +243,14 @@ def plot_signs(sheets: Sequence[Sheet], ax: Any, polygons: Any) -> Figure:
 
     sheets = [piece for sheet in sheets for piece in _slices(sheet)]
     figure, axes = panels(len(sheets), ax, row_length(len(sheets)), (4.4, 3.8))
-    mapped = is_mapped(sheets[0].domain, polygons)
-    if not mapped:
-        draw_sheets(axes, sheets, polygons)
-    options = {"label": None, "limits": (-1.3, 1.3), "colorbar": False}
+    domain = sheets[0].domain
+    if is_mapped(domain, polygons):
+        bases = [basemap(sheet, polygons) for sheet in sheets]
+        draw_signs(axes, _layers(sheets, bases), names=axis_names(domain, bases[0]))
+        mark_times(axes, domain)
+        return figure
+    draw_sheets(axes, sheets, polygons)
     for one, sheet in zip(axes, sheets, strict=True):
-        if mapped:
-            signs = np.sign(sheet.estimate)
-            draw_places(one, sheet, signs, polygons, muted=sheet.unsure, **options)
         set_title(one, sheet.title, pad=22)
         one.legend(
             handles=[Patch(color=color, label=label) for label, color in _SIGNS.items()],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,13 +16,13 @@ from stvcm.model.coefficients import CoefficientFunction, GroupContrast
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import Grid, build_grid, read_over
 from stvcm.model.plots import band_plots
-from stvcm.plotting.maps import draw_surface
+from stvcm.plotting.basemaps import Surface
+from stvcm.plotting.footprint import footprint
+from stvcm.plotting.outlines import Outlines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_CELLS = 120  # along the longer side of a map
 
 
 def plot_fit(
@@ -59,7 +60,7 @@ def plot_fit(
         sheets = band._sheets()
         if len(domain.names) == 2:
             sheets = [
-                _only(sheet, _Plane(domain).near(domain.points, _places(model, name, domain, v)))
+                _only(sheet, _inside(domain, domain.points, _places(model, name, domain, v)))
                 for sheet, v in zip(sheets, views, strict=True)
             ]
         band_plots.draw_sheets(own, sheets, polygons)
@@ -110,64 +111,42 @@ def _draw_surfaces(
     views: Sequence[GroupContrast],
     level: float,
 ) -> None:
-    plane = _Plane(domain)
-    xs, ys, near, points = plane.cells()
-    band = make_band(model, name, Grid((domain,), (points,)), views, level=level)
-    sheets, at_data = [], []
-    for sheet, view in zip(band._sheets(), views, strict=True):
-        places = _places(model, name, domain, view)
-        sheets.append(_only(sheet, plane.near(points, places)))
-        at_data.append(sheet.estimate[plane.nearest(places, points)[1]])
+    places = [_places(model, name, domain, view) for view in views]
+    regions = [_footprint(domain, own if len(own) else domain.points) for own in places]
+    whole = replace(regions[0], shapes=[shape for one in regions for shape in one.shapes])
+    surface = Surface.within(whole, band_plots.map_axes(domain, domain.points)[2])
+    points, projection = surface.points, domain.projection
+    assert projection is not None
+    if projection.active:
+        points = np.column_stack([(points[:, 0] + 180) % 360 - 180, points[:, 1].clip(-90, 90)])
+    points = points[:, :: -1 if projection.swapped else 1]
+    sheets = make_band(model, name, Grid((domain,), (points,)), views, level=level)._sheets()
+    sheets = [
+        _only(sheet, np.array(len(own) > 0)) for sheet, own in zip(sheets, places, strict=True)
+    ]
     # The values at the data set the colours, which extrapolation at the rim would wash out.
-    style: dict[str, Any] = {"limits": band_plots.value_range(at_data), "aspect": plane.aspect}
-    style["label"] = band_plots.bar_label(sheets, "hatched")
-    for ax, sheet in zip(axes, sheets, strict=True):
-        surface, unsure = np.full(near.shape, np.nan), np.zeros(near.shape, dtype=bool)
-        surface[near], unsure[near] = sheet.estimate, sheet.unsure
-        bar = band_plots.ends_row(ax, axes)
-        draw_surface(ax, xs, ys, surface, muted=unsure, colorbar=bar, **style)
-        band_plots.label_map(ax, domain)
-        band_plots.set_title(ax, sheet.title)
+    span = [
+        np.where(sheet.unsure, np.nan, sheet.estimate)[surface.nearest(_drawn(domain, own))]
+        for sheet, own in zip(sheets, places, strict=True)
+    ]
+    bases = [replace(surface, outlines=region) for region in regions]
+    band_plots.draw_layers(axes, sheets, bases, np.concatenate(span))
 
 
-class _Plane:
-    """A two-variable domain as it is drawn, and what counts there as near the data."""
+def _drawn(domain: Domain, points: np.ndarray) -> np.ndarray:
+    return np.column_stack(band_plots.map_axes(domain, points)[:2])
 
-    def __init__(self, domain: Domain) -> None:
-        from scipy.spatial import KDTree
 
-        self.domain = domain
-        east, north, self.aspect = band_plots.map_axes(domain, domain.points)
-        ratio = np.ptp(east) / np.ptp(north) if self.aspect == "auto" else self.aspect
-        self.stretch = np.array([1, ratio])
-        self.places = self._drawn(domain.points)
-        self.tree, self.extent = KDTree(self.places), np.ptp(self.places, axis=0).max()
-        # Far enough to close the gaps between neighbours, and no further.
-        spacing = np.quantile(self.tree.query(self.places, k=4)[0][:, -1], 0.9)
-        self.reach = np.clip(0.7 * spacing, self.extent / 40, self.extent / 8)
+def _footprint(domain: Domain, places: np.ndarray) -> Outlines:
+    """The region round some of a two-variable domain's places, as it is drawn."""
+    east, north, aspect = band_plots.map_axes(domain, domain.points)
+    ratio = np.ptp(east) / np.ptp(north) if aspect == "auto" else aspect
+    return footprint(_drawn(domain, places), ratio)
 
-    def _drawn(self, points: np.ndarray) -> np.ndarray:
-        return np.column_stack(band_plots.map_axes(self.domain, points)[:2]) * self.stretch
 
-    def nearest(self, points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's distance to the nearest of `among`, and which that is."""
-        from scipy.spatial import KDTree
-
-        return KDTree(self._drawn(among)).query(self._drawn(points))
-
-    def near(self, points: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return self.nearest(points, places)[0] <= self.reach * (1 + 1e-9)
-
-    def cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """A grid's two axes, which of its cells are near data, and those cells as points."""
-        xs, ys = (
-            np.arange(low - self.reach, high + self.reach, self.extent / _CELLS)
-            for low, high in zip(self.places.min(axis=0), self.places.max(axis=0), strict=True)
-        )
-        cells = np.stack(np.meshgrid(xs, ys), axis=-1)
-        near = self.tree.query(cells)[0] <= self.reach
-        points, projection = cells[near] / self.stretch, self.domain.projection
-        assert projection is not None
-        if projection.active:
-            points = np.column_stack([(points[:, 0] + 180) % 360 - 180, points[:, 1].clip(-90, 90)])
-        return xs, ys / self.stretch[1], near, points[:, :: -1 if projection.swapped else 1]
+def _inside(domain: Domain, points: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Which `points` lie in the region round `places`."""
+    inside = np.zeros(len(points), dtype=bool)
+    if len(places):
+        inside[_footprint(domain, places).locate(_drawn(domain, points))[0]] = True
+    return inside
