@@ -92,9 +92,9 @@ for name, ax in zip(covariates, axes, strict=True):
     test = fit.shape_test(name, over="t")
     test.band.plot(ax=ax)
     ax.plot(table.groupby("t")[f"true_{name}"].mean(), "k:", label="planted")
-    ax.set(title=f"{name}: {test.shape}", xlabel="Year", ylabel="")
+    ax.set(title=f"Effect of {name} on log(access): {test.shape}", xlabel="Year", ylabel="")
     shapes[name] = test.shape
-axes[0].set_ylabel("Change in log(access) per SD")
+axes[0].set_ylabel("Change per SD of the covariate,\nwith 95% simultaneous band")
 axes[0].legend()
 plt.show()
 
@@ -103,7 +103,14 @@ plt.show()
 
 # %%
 interactions = fit.interaction_tests()
-print(interactions[["statistic", "pvalue"]].round(4))
+
+
+def stated(pvalues):
+    """These tests simulate 10,000 data sets, so their smallest p-value is only a bound."""
+    return pvalues.map(lambda p: "<= 0.0001" if p <= 0.0001 else f"{p:.4f}")
+
+
+print(interactions[["statistic"]].round(1).join(stated(interactions["pvalue"])))
 
 # %% [markdown]
 # Of the three covariates, only `black` has an interaction, as planted. (The intercept takes up
@@ -111,20 +118,29 @@ print(interactions[["statistic", "pvalue"]].round(4))
 #
 # ### Where the inequities are
 #
-# The top row maps each coefficient in 2008, and the bottom row the places where its simultaneous
-# band excludes zero. As the response is a cost, a negative coefficient of income means that
-# poorer places are worse off; a positive one of `black`, that places with more Black residents are.
-# Read the colour bars: the coefficient of income is nearly the same everywhere, and that of
-# `hispanic` is hatched throughout, so its pattern is noise.
+# These maps show where each coefficient's 95% simultaneous band excludes zero in 2008. As the
+# response is a cost, a negative coefficient of `income` means that poorer places are worse off; a
+# positive one of `black`, that places with more Black residents are.
 
 # %%
-figure, axes = plt.subplots(2, 3, figsize=(13, 8), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(9, 4.4), layout="constrained")
 signs = {}
-for name, (top, bottom) in zip(covariates, axes.T, strict=True):
-    fit.band(name, at={"t": 2008}).plot(ax=top, polygons=access.polygons)
+for name, ax in zip(covariates, axes, strict=True):
     signs[name] = fit.significant(name, at={"t": 2008})
-    signs[name].plot(ax=bottom, polygons=access.polygons)
-figure.suptitle("Simulated state, 2008")
+    signs[name].plot(ax=ax, polygons=access.polygons)
+    ax.set_title(name)
+figure.suptitle("Sign of each covariate's effect on log(access) in 2008, simulated state")
+plt.show()
+
+# %% [markdown]
+# The interaction is a map that changes. On one colour scale, the effect of `black` is nowhere
+# clear in 1996, and then grows and spreads from the south-east.
+
+# %%
+growth = fit.band("black", at={"t": [1996, 2002, 2008]})
+figure, axes = plt.subplots(1, 3, figsize=(9.5, 3.9), layout="constrained")
+growth.plot(axes, polygons=access.polygons)
+figure.suptitle("Effect of black on log(access), where its 95% simultaneous band excludes 0")
 plt.show()
 
 # %% [markdown]
@@ -137,10 +153,13 @@ plt.show()
 by_bank = stvcm.accessibility(communities, sites, provider="provider", **settings)
 banks = stvcm.fit(formula + " | provider", by_bank.table, correlation="auto")
 differ = pd.Series({name: banks.group_test(name).pvalue for name in covariates}, name="pvalue")
-print(differ.round(4))
+print(stated(differ))
 
 deviations = banks.band("income", over="t", group="all", deviation=True)
-deviations.plot()
+figure = deviations.plot()
+figure.suptitle(
+    "Effect of income on log(access): each bank's deviation, with 95% simultaneous band"
+)
 plt.show()
 
 # %% [markdown]
@@ -190,8 +209,8 @@ print(f"Against a straight line: {detour.median():.2f} times as far, and up to {
 figure, ax = plt.subplots(figsize=(6.5, 5.5), layout="constrained")
 walk.plot("travel_cost", log=False, ax=ax)
 ax.scatter("x", "y", data=mesa["schools"], color="white", edgecolor="black", label="School")
-figure.legend(loc="outside lower left", frameon=False)
-ax.set_title("Metres to the nearest school, Mesa")
+ax.legend(loc="upper left", bbox_to_anchor=(0, 0), frameon=False)
+ax.set_title("Walk to the nearest school in Mesa, Arizona")
 plt.show()
 
 # %% [markdown]

@@ -30,20 +30,35 @@ post = stvcm.fit_bayes(
     time="year",
     adjacency=edges,
     expected="expected",
-    coords=("x_km", "y_km"),
 )
 print(post.scenario_probabilities().round(2))
 
 # %% [markdown]
-# A spatial effect need not be normal across areas. That of `x2` was planted in four clusters,
-# of which the two lowest are hard to tell apart. Counties between them have wide boxes.
-# The intercept's density is for the mean covariates, so it inherits the patterns of `x2` and `x3`.
+# Each covariate's most probable scenario is the planted one. `plot_times` shows the coefficients
+# year by year: those of `x2` and `x4` wander, while that of `x3` stays level.
+
+# %%
+post.plot_times()
+plt.show()
+
+# %% [markdown]
+# A spatial effect need not be normal across areas, and these have several peaks. The intercept's
+# density is for the mean covariates, so it inherits the patterns of `x2` and `x3`.
 
 # %%
 post.plot_densities()
-post.plot_areas("x2", labels=data.groupby("county")["name"].first())
-post.plot_map("x2")
-post.plot_times()
+plt.show()
+
+# %% [markdown]
+# The effect of `x2` was planted in four clusters, the quarters of South Carolina. The two lowest
+# are hard to tell apart, and counties between two clusters have wide boxes. The effect of `x3` was
+# planted to grow from 0 in the south to 2 in the north. On its map, grey means that a county's
+# interval includes zero.
+
+# %%
+counties = stvcm.datasets.load_outlines("carolinas").query("state == 'SC'").set_index("fips")
+post.plot_areas("x2", labels=counties["name"])
+post.plot_map("x3", polygons=counties)
 plt.show()
 
 # %%
@@ -68,7 +83,6 @@ options = {
     "adjacency": stvcm.datasets.load_carolinas_adjacency(),
     "unobserved": "drop",  # the adjacency also lists North Carolina
     "population": "population",
-    "coords": ("lon", "lat"),
 }
 post = stvcm.fit_bayes(formula, murders, **options)
 print(post.summary())
@@ -81,10 +95,11 @@ print(post.summary())
 # probably describes that well enough. This is an association between counties: it says nothing
 # about people, or about causes. There is no sign of an effect of unemployment benefit.
 #
-# The raw ratios of small counties are mostly noise. The model pulls them in.
+# The raw ratios of observed to expected murders (top) are mostly noise in small counties. The
+# model (bottom) pulls them in. A relative risk of 1 is the state's rate over the ten years.
 
 # %%
-post.plot_risk()
+post.plot_risk(polygons=counties)
 plt.show()
 
 # %% [markdown]

@@ -33,7 +33,7 @@ print(local.summary())
 # The next maps correspond to the paper's Figures 1 to 3.
 
 # %%
-local.plot().suptitle("Local coefficients, simulated data")
+local.plot(["distance", "vacant"]).suptitle("Change of land use, simulated data")
 plt.show()
 
 # %% [markdown]
@@ -87,8 +87,9 @@ cooled.plot(["price", "age"]).suptitle("Air conditioning, Baltimore")
 plt.show()
 
 # %% [markdown]
-# The maps show a pattern, as such maps always do. But no point beats the global model after
-# adjustment, and the overall test does not reject: these data give no good reason to leave it.
+# Each map is nearly one colour. Its scale allows for the estimates' uncertainty, beside which the
+# deeper shade in the south-west is small. No point beats the global model, and the overall test
+# does not reject: these data give no good reason to leave it.
 #
 # Marginal effects put the coefficients on the scale of probability. A prediction uses the model
 # of the new row's own place.
@@ -109,7 +110,7 @@ prices = stvcm.fit_local(
     "price ~ sqft + age", houses, coords=("x", "y"), family="gaussian", kernel="bisquare"
 )
 print(prices.summary())
-prices.plot(["sqft", "age"]).suptitle("House prices, Baltimore")
+prices.plot(["Intercept", "sqft"]).suptitle("House prices, Baltimore")
 plt.show()
 
 # %% [markdown]

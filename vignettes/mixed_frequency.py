@@ -17,6 +17,7 @@
 
 # %%
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
 import stvcm
@@ -60,13 +61,20 @@ print(fit.summary())
 
 # %% [markdown]
 # Each curve is what **one hour** of such weather adds to the day's mean delay, in minutes,
-# relative to an average hour. The rug shows how rare heavy rain is.
+# beyond an average hour. The ticks along the bottom show where the readings lie. Few hours have
+# more than a quarter of an inch of rain, whose root is 0.5, so we stop that curve there.
 
 # %%
-fit.plot()
+rain = np.linspace(0, 0.5, 50) ** 2
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+fit.band("sqrt(precip)", at={"precip": rain}).plot(left)
+fit.band("visib").plot(right)
 plt.show()
 
 # %% [markdown]
+# An hour with a quarter of an inch of rain adds about 3 minutes. Visibility under a mile adds 1 to
+# 1.5 minutes an hour; between 2 and 5 miles the band includes zero, so do not read the dip.
+#
 # ## Does it matter when the rain falls?
 #
 # So far an hour of rain at 3 a.m. counts like one at 5 p.m. With `te()`, the curve changes smoothly
@@ -75,12 +83,12 @@ plt.show()
 # %%
 by_hour = formula.replace("s(sqrt(precip), k=5)", "te(sqrt(precip), hour, k=c(4, 6))")
 timed = stvcm.fit_mixed_frequency(by_hour, flights, weather, **keys)
-timed.band("sqrt(precip)", at={"hour": [3, 10, 17]}).plot()
+timed.band("sqrt(precip)", at={"precip": rain, "hour": [3, 10, 17]}).plot()
 plt.show()
 
 # %% [markdown]
-# Rain delays flights at all three hours. The morning's seems to cost most, but the bands overlap:
-# one year of weather cannot rank the hours.
+# The curve rises at all three hours, and most in the morning. But each band includes zero, and they
+# overlap widely: one year of weather cannot rank the hours.
 #
 # ## The paper's estimator
 #
@@ -154,7 +162,7 @@ for label, table, count in [
 # doubled in five of fifty periods or units.
 
 # %%
-figure, axes = plt.subplots(2, 2, figsize=(14, 7), sharey=True, layout="constrained")
+figure, axes = plt.subplots(2, 2, figsize=(12, 7), sharey=True, layout="constrained")
 for row, across in zip(axes, ["time", "unit"], strict=True):
     for ax, affected in zip(row, [0, 5], strict=True):
         low, high = stvcm.datasets.simulate_mixed_frequency(across=across, affected=affected)
