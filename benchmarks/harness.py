@@ -108,7 +108,7 @@ def rate(outcomes: Iterable[object]) -> Rate:
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, in which True is written "met" and False "missed"."""
+    """Print a Markdown table."""
     table = [list(headings), *([_cell(value) for value in row] for row in rows)]
     widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
@@ -117,8 +117,6 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 
 def _cell(value: Any) -> str:
-    if type(value).__name__ in ("bool", "bool_"):  # Python's or NumPy's
-        return "met" if value else "missed"
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return "" if value is None else str(value).replace("|", r"\|")

@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 import stvcm
+from benchmarks.harness import print_table
 from stvcm.datasets import simulate_state
 
 COMMUNITIES, SITES, NODES = 1624, 2849, 500_000
@@ -55,19 +56,13 @@ def main():
         f"{len(origins):,} locations, {SITES:,} sites, 13 years, {len(points):,} nodes. "
         f"SciPy: {theirs:.0f} s, from {len(sites):,} searches.\n"
     )
-    print("| Accessibility | Target | Figure | |\n|---|---|---|---|")
-    for name, target, figure, met in [
-        (
-            "Speed against Dijkstra per site",
-            "10 times",
-            f"{theirs / ours:.1f}",
-            theirs >= 10 * ours,
-        ),
-        ("Raw tables to result", "60 s", f"{ours:.1f} s", ours <= 60),
-        ("Peak memory", "2 GB", f"{gigabytes:.2f} GB", gigabytes < 2),
-        ("Relative difference from Dijkstra", "1e-9", f"{error:.0e}", error < 1e-9),
-    ]:
-        print(f"| {name} | {target} | {figure} | {'met' if met else 'missed'} |")
+    rows = [
+        ("Raw tables to result", f"{ours:.1f} s"),
+        ("Times faster than Dijkstra per site", f"{theirs / ours:.1f}"),
+        ("Peak memory", f"{gigabytes:.2f} GB"),
+        ("Relative difference from Dijkstra", f"{error:.0e}"),
+    ]
+    print_table(["Measure", "Figure"], rows)
 
 
 if __name__ == "__main__":

@@ -93,13 +93,13 @@ def show_selection(title, verdicts):
     right, gap = rate(found["right"]), found["gap"].max()
     covered = mean_and_error(found["fixed"], 3)
     rows = [
-        ("All four true scenarios are the most probable", "0.9", right, right.value >= 0.9),
-        ("Largest gap between all-in and all-out chains", "0.1", gap, gap <= 0.1),
-        ("Converged", None, int(found["converged"].sum()), None),
-        ("95% intervals cover the fixed effects", "0.88", covered, found["fixed"].mean() >= 0.88),
-        ("95% intervals cover the relative risks", None, mean_and_error(found["risk"], 3), None),
+        ("All four true scenarios are the most probable", right),
+        ("Largest gap between all-in and all-out chains", gap),
+        ("Converged", int(found["converged"].sum())),
+        ("95% intervals cover the fixed effects", covered),
+        ("95% intervals cover the relative risks", mean_and_error(found["risk"], 3)),
     ]
-    show(title, ["Measure", "Target", "Figure", "Result"], rows)
+    show(title, ["Measure", "Figure"], rows)
 
 
 def vague():

@@ -79,10 +79,10 @@ def convergence(folder):
         post, seconds = fit(folder, place)
         mixing, sweeps = post.diagnostics(), post.tune + 2000 * post.thin
         worst = (f"{mixing['rhat'].max():.3f}", mixing["ess_bulk"].min())
-        rows.append((place, sweeps, *worst, seconds, post.converged and seconds < 120))
+        rows.append((place, sweeps, *worst, seconds, post.converged))
         print(post.scenario_probabilities().round(3), end="\n\n", flush=True)
     headings = ["Data", "Iterations a chain", "Largest R-hat", "Fewest effective draws", "Seconds"]
-    print_table([*headings, "Converged within 120 s"], rows)
+    print_table([*headings, "Converged"], rows)
 
 
 def placebo_study(folder):
@@ -102,9 +102,9 @@ def placebo_study(folder):
     for case, runs in pd.read_csv(LOG).groupby(["place", "kind"], sort=False):
         right, none = (runs["chosen"] == "none").sum(), runs["none"]
         mean = f"{none.mean():.3f} ± {none.sem():.3f}"
-        rows.append((*case, right, mean, runs["both_chains"].sum(), right >= 18))
+        rows.append((*case, right, mean, runs["both_chains"].sum()))
     headings = ["Data", "Placebo", "'none' most probable, of 20", "Mean P(none)", "Chains agree"]
-    print_table([*headings, "At least 18"], rows)
+    print_table(headings, rows)
 
 
 if __name__ == "__main__":

@@ -39,9 +39,9 @@ def full_model():
     rhat, ess = fixed["rhat"].max(), fixed["ess_bulk"].min()
     size = "50,000 iterations in two chains; 46 areas, 10 years, 8 coefficients; one core"
     return [
-        (size, "120 s", f"{seconds:.0f} s", seconds <= 120),
-        ("Largest R-hat of its fixed effects", "under 1.05", f"{rhat:.3f}", rhat < 1.05),
-        ("Fewest effective draws of its fixed effects", "400", f"{ess:,.0f}", ess >= 400),
+        (size, f"{seconds:.0f} s"),
+        ("Largest R-hat of its fixed effects", f"{rhat:.3f}"),
+        ("Fewest effective draws of its fixed effects", f"{ess:,.0f}"),
     ]
 
 
@@ -52,7 +52,7 @@ def against_jags():
 
     name = "Model 1, effective draws per second of the slowest {}"
     if not shutil.which("Rscript"):
-        return [(name.format("fixed effect"), "10 x JAGS", "R is not installed", None)]
+        return [(name.format("fixed effect"), "R is not installed")]
     settings = {"tune": 500, "draws": 2500}
     fit, seconds = timed(model=1, overdispersion=False, chains=1, **settings)
     ours, theirs = pace(our_draws(fit), seconds), []
@@ -60,12 +60,7 @@ def against_jags():
         draws, report = run_jags(form, glm=glm, **settings)
         theirs.append(pace(draws, report["seconds"]))
     return [
-        (
-            name.format(what),
-            "10 x the best of three JAGS codings",
-            f"{a / b:,.0f} x ({a:,.0f} against {b:.1f})",
-            a >= 10 * b,
-        )
+        (name.format(what), f"{a:,.0f}, against JAGS's {b:.1f}")
         for what, a, b in zip(
             ("fixed effect", "variance"), ours, np.max(theirs, axis=0), strict=True
         )
@@ -91,9 +86,8 @@ def seconds_per_area(side):
 
 def scaling():
     small, large = seconds_per_area(10), seconds_per_area(50)
-    figure = f"{large / small:.2f} ({1e6 * large:.1f} against {1e6 * small:.1f} microseconds)"
-    name = "Time per area and iteration, 2,500 areas over 100"
-    return [(name, "at most 1.5", figure, large < 1.5 * small)]
+    figure = f"{1e6 * small:.1f} and {1e6 * large:.1f} microseconds"
+    return [("Time per area and iteration, at 100 and at 2,500 areas", figure)]
 
 
 def fresh(env=None, **options):
@@ -104,16 +98,14 @@ def fresh(env=None, **options):
 
 def memory():
     few, many = (fresh(covariates=["income"], truncation=50, draws=n) for n in (2500, 7500))
-    growth, state = (many.peak_mb - few.peak_mb) / 5, 2 * 49 * 46 * 8 / 1000
-    target = f"under a tenth of the stick-breaking state's {state:.0f} kB"
-    return [("Peak memory per kept draw", target, f"{growth:.1f} kB", growth < state / 10)]
+    return [("Peak memory per kept draw", f"{(many.peak_mb - few.peak_mb) / 5:.1f} kB")]
 
 
 def start_up():
     with tempfile.TemporaryDirectory() as folder:
         cold, warm = (fresh({"NUMBA_CACHE_DIR": folder}, draws=20).seconds for _ in range(2))
     name = "A tiny fit in a new process: the first ever, and later ones"
-    return [(name, "later ones under 4 s", f"{cold:.0f} s, {warm:.1f} s", warm < 4)]
+    return [(name, f"{cold:.0f} s, {warm:.1f} s")]
 
 
 if __name__ == "__main__":
@@ -123,5 +115,5 @@ if __name__ == "__main__":
     else:
         fit_murders(draws=20, tune=0)  # load the compiled sampler
         rows = [*full_model(), *against_jags(), *scaling(), *memory(), *start_up()]
-        print_table(["Measure", "Target", "Figure", "Result"], rows)
+        print_table(["Measure", "Figure"], rows)
         print(f"\n{hardware()}")

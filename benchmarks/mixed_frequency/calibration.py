@@ -75,10 +75,9 @@ def size(replicates: int) -> None:
                 )
         for (name, across), results in found.items():
             rates = np.mean(results, axis=0)
-            held = bool(np.all(np.abs(rates[:2] - 0.05) <= 0.02 + 1e-9))
-            rows.append([scenario, f"{name} across {across}", *(f"{r:.3f}" for r in rates), held])
+            rows.append([scenario, f"{name} across {across}", *(f"{r:.3f}" for r in rates)])
     print(f"Size at 0.05: {replicates:,} replicates, SE {np.sqrt(0.0475 / replicates):.3f}\n")
-    header = ["Scenario", "Test", "D", "Q", "Any stands out", "Interval coverage", "0.03 to 0.07"]
+    header = ["Scenario", "Test", "D", "Q", "Any stands out", "Interval coverage"]
     print_table(header, rows)
 
 

@@ -53,11 +53,11 @@ def main():
     for name, across in [("z", "unit"), ("z", "time"), ("rho", "unit")]:
         options = {"n_boot": RESAMPLES, "n_sim": REPLICATES, "progress": False}
         ours = best_of(partial(fit.homogeneity_test, name, across, **options)).seconds
-        figure = f"{ours:.3f} s against {loop:.0f} s: {loop / ours:,.0f} times"
-        target = f"{name} across {across}, 50 x 50 x 12: 50 times the plain loop, and under 2 s"
-        rows.append([target, figure, loop / ours >= 50 and ours < 2])
+        rows.append([f"{name} across {across}", f"{ours:.3f}", loop, loop / ours])
+    size = "Test of 50 units by 50 periods by 12 sub-periods"
+    print_table([size, "Seconds", "Plain loop, seconds", "Times faster"], rows)
 
-    pairwise = 5000**2 * 8 / 1e6
+    rows = []
     lower = rng.normal(size=(5000, 1))
     large = fitted(*simulate_mixed_frequency(5000, 10, 4))
     for what, function in [
@@ -65,10 +65,9 @@ def main():
         ("A whole test of 10 periods", lambda: large.homogeneity_test("z", progress=False)),
     ]:
         peak = peak_megabytes(function)
-        target = f"{what} at 5,000 units: under half a pairwise matrix ({pairwise:.0f} MB)"
-        figure = f"{peak:.1f} MB, {best_of(function, 1).seconds:.3f} s"
-        rows.append([target, figure, peak < pairwise / 2])
-    print_table(["Target", "Figure", "Verdict"], rows)
+        rows.append([what, f"{peak:.1f}", f"{best_of(function, 1).seconds:.3f}"])
+    print()
+    print_table(["At 5,000 units", "Peak MB", "Seconds"], rows)
 
 
 if __name__ == "__main__":

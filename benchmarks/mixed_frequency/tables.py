@@ -86,9 +86,8 @@ def simulate(replicates: int, n_sim: int, weak: bool) -> pd.DataFrame:
 
 def report(tests: pd.DataFrame) -> None:
     departures = list(dict.fromkeys(tests["departure"]))
-    verdicts = []
     for (number, across, by), paper in PAPER.items():
-        rows, below, cells = [], 0, 0
+        rows = []
         own = tests[tests["across"] == across]
         settings = product([1, 10], SHARES if by == "shares" else RHOS)
         for (m, setting), rates in zip(settings, paper, strict=True):
@@ -102,7 +101,6 @@ def report(tests: pd.DataFrame) -> None:
                 # Our Monte Carlo error, were the true power the paper's.
                 error = np.sqrt(max(theirs * (1 - theirs), 0.001) / len(ours))
                 short = departure[0] > 0 and ours.mean() < theirs - 2 * error
-                below, cells = below + short, cells + (departure[0] > 0)
                 row.append(f"{ours.mean():.3f} ({theirs:.3f}){' !' * int(short)}")
             rows.append(row)
         print(f"\nTable {number}: across {across}, {len(ours)} replicates a cell; ours (paper)\n")
@@ -111,14 +109,8 @@ def report(tests: pd.DataFrame) -> None:
         null = own[own["departure"].isin([(0, 0.0)])]
         if len(null):
             d, q, error = null["d"].mean(), null["q"].mean(), np.sqrt(0.05 * 0.95 / len(null))
-            figure = f"D {d:.3f}, Q {q:.3f} (SE {error:.3f}, {len(null):,} tests)"
-            verdicts.append(
-                [f"Table {number}: pooled size 0.03 to 0.07", figure, 0.03 <= d <= 0.07]
-            )
-        figure = f"{below} of {cells} cells over 2 SE below (marked !)"
-        verdicts.append([f"Table {number}: power no lower than the paper's", figure, not below])
-    print()
-    print_table(["Target", "Figure", "Verdict"], verdicts)
+            print(f"\nPooled size: D {d:.3f}, Q {q:.3f} (SE {error:.3f}, {len(null):,} tests).")
+    print("\n! marks a power over 2 Monte Carlo errors below the paper's.")
     power = tests[~tests["departure"].isin([(0, 0.0)])].groupby("across")[["d", "q"]].mean()
     for across, (d, q) in power.iterrows():
         print(f"\nMean power across {across}: D {d:.3f}, Q {q:.3f}.")

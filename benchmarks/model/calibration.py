@@ -2,7 +2,7 @@
 
     python -m benchmarks.model.calibration [replicates] [workers]
 
-Each fit_calibration_*.py beside this file also runs alone, with the same arguments.
+Each calibration_*.py beside this file also runs alone, with the same arguments.
 """
 
 from benchmarks.model import calibration_bands as bands

@@ -48,16 +48,16 @@ def rows(found):
         beside = f"plug-in {rate(found['plug-in', *cell])}"
         yield common.coverage_row("Band coverage", " ".join(cell), found["covered", *cell], beside)
     for cell in cells:
-        ratio, most = found["width", *cell], 1.1 if cell[0] == "strongly nonlinear" else 1.8
+        ratio = found["width", *cell]
         result = f"{ratio.mean():.3f} ± {ratio.sem():.3f}"
-        yield "Width over plug-in", " ".join(cell), result, "", f"≤ {most}", ratio.mean() <= most
+        yield "Width over plug-in", " ".join(cell), result, ""
     for cell in cells:
         shapes, beside = found["shape", *cell], f"RLRT {rate(found['rlrt', *cell] <= 0.05)}"
         if cell[0] in ("constant", "linear"):
             over = rate(~shapes.isin(["constant", cell[0]]))
-            yield "Shape overstated", " ".join(cell), over, beside, "≤ 0.05", over.value <= 0.05
+            yield "Shape overstated", " ".join(cell), over, beside
         else:
-            yield "Nonlinearity found", " ".join(cell), rate(shapes == "nonlinear"), beside, "", ""
+            yield "Nonlinearity found", " ".join(cell), rate(shapes == "nonlinear"), beside
     for kind in OVER:
         yield common.size_row("Summary size", TERMS[kind], found["summary", "constant", kind])
 

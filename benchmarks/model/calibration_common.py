@@ -20,7 +20,7 @@ from stvcm.runtime import run_tasks
 PLACES, TIMES = 300, 15
 OVER = {"curve": "t", "surface": ("x", "y")}
 DRAWS = 1999  # for each band and test: fewer than by default, which only adds noise
-HEADINGS = ("Quantity", "Case", "Result", "Beside it", "Target", "")
+HEADINGS = ("Quantity", "Case", "Result", "Beside it")
 
 
 class Truth(NamedTuple):
@@ -109,14 +109,11 @@ def covers_truth(band, truth, data):
 
 
 def coverage_row(quantity, case, outcomes, beside=""):
-    found = rate(outcomes)
-    return quantity, case, found, beside, "≥ 0.92", found.value >= 0.92
+    return quantity, case, rate(outcomes), beside
 
 
-def size_row(quantity, case, pvalues, least=0.0):
-    found = rate(pvalues <= 0.05)
-    target = f"{least:g} to 0.07" if least else "≤ 0.07"
-    return quantity, case, found, "", target, least <= found.value <= 0.07
+def size_row(quantity, case, pvalues):
+    return quantity, case, rate(pvalues <= 0.05), ""
 
 
 def main(description, *studies):

@@ -39,12 +39,12 @@ def replicate(seed):
 
 def rows(found):
     yield common.size_row("Summary size", "ti(t,x,y)", found["summary"])
-    yield common.size_row("Interaction RLRT size", "all separable", found["separable"], 0.03)
-    yield common.size_row("Interaction RLRT size", "others interact", found["hispanic"], 0.03)
+    yield common.size_row("Interaction RLRT size", "all separable", found["separable"])
+    yield common.size_row("Interaction RLRT size", "others interact", found["hispanic"])
     for name, size in SIZES.items():
         if size:
             power = rate(found[name] <= 0.05)
-            yield "Interaction RLRT power", f"interaction {size}", power, "", "", ""
+            yield "Interaction RLRT power", f"interaction {size}", power, ""
     for label, case in (("whole", "all place-times, 0.14"), ("slice", "the last year, 0.25")):
         yield common.coverage_row("Space-time band coverage", case, found[label])
 

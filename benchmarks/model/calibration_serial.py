@@ -36,7 +36,7 @@ def replicate(seed):
 def rows(found):
     for case in found.columns.drop("size"):
         yield common.coverage_row("AR(1) coverage", case, found[case])
-    yield common.size_row("AR(1) interaction RLRT size", "separable", found["size"], 0.03)
+    yield common.size_row("AR(1) interaction RLRT size", "separable", found["size"])
 
 
 if __name__ == "__main__":

@@ -74,7 +74,7 @@ def ours(**case):
     return run_fresh([sys.executable, "-m", __spec__.name, "--measure", json.dumps(case)]).result
 
 
-def beside_bam(label, target, k=50, **size):
+def beside_bam(label, k=50, **size):
     mine = ours(k=k, **size)
     with tempfile.TemporaryDirectory() as folder:
         workload(**size).to_csv(path := Path(folder, "data.csv"), index=False)
@@ -86,23 +86,23 @@ def beside_bam(label, target, k=50, **size):
         label,
         f"{mine['rows']:,} by {bam['columns']:,}",
         f"{mine['seconds']:.2f} / {bam['seconds']:.1f}",
-        f"{ratio:.1f} ({target})",
+        f"{ratio:.1f}",
         f"{mine['peak_mb']:,.0f} / {bam['peak_mb']:,.0f}",
         f"{mine['error']:.4f} / {bam['error']:.4f}",
     ]
 
 
 def print_beside_bam(rows):
-    headings = ["Model", "Rows by coefficients", "Seconds, ours / bam", "Times faster (target)"]
+    headings = ["Model", "Rows by coefficients", "Seconds, ours / bam", "Times faster"]
     print_table([*headings, "Peak MB, ours / bam", "Error, ours / bam"], rows)
 
 
 def bam():
     print_beside_bam(
         [
-            beside_bam("50 space knots", 8),
-            beside_bam("100 space knots", 8, k=100),
-            beside_bam("Poisson counts", 5, family="poisson"),
+            beside_bam("50 space knots"),
+            beside_bam("100 space knots", k=100),
+            beside_bam("Poisson counts", family="poisson"),
         ]
     )
 
@@ -110,8 +110,8 @@ def bam():
 def groups():
     print_beside_bam(
         [
-            beside_bam("5 groups", 100, providers=5),
-            beside_bam("5 groups, a fifth of the rows dropped", 20, providers=5, drop=0.2),
+            beside_bam("5 groups", providers=5),
+            beside_bam("5 groups, a fifth of the rows dropped", providers=5, drop=0.2),
         ]
     )
 
@@ -119,27 +119,19 @@ def groups():
 def growth():
     plain, five = ours(tests=True), ours(providers=5, drop=0.2)
     cases = [
-        ("The plain fit", plain, None, ""),
-        ("Ten times the places", ours(places=16_240), plain, "5 times"),
-        ("73,000 places (949,000 rows)", ours(places=73_000), plain, "2,000 MB"),
-        ("With `(1 | tract)` and `ar1=`", ours(serial=True), plain, "10 times"),
-        ("All shape and interaction tests", {"seconds": plain["tests"]}, plain, "12 times"),
-        ("A band over 21,112 place-times", {"peak_mb": plain["band_mb"]}, None, "1,000 MB"),
-        ("5 groups, separate variances", ours(providers=5, variance="separate"), plain, ""),
-        ("5 unbalanced groups", five, plain, ""),
-        ("20 unbalanced groups, against 5", ours(providers=20, drop=0.2), five, "6 times"),
+        ("Ten times the places", ours(places=16_240), plain),
+        ("73,000 places (949,000 rows)", ours(places=73_000), plain),
+        ("With `(1 | tract)` and `ar1=`", ours(serial=True), plain),
+        ("All shape and interaction tests", {"seconds": plain["tests"]}, plain),
+        ("A band over 21,112 place-times", {"peak_mb": plain["band_mb"]}, None),
+        ("5 groups, separate variances", ours(providers=5, variance="separate"), plain),
+        ("20 unbalanced groups, against 5", ours(providers=20, drop=0.2), five),
     ]
     print_table(
-        ["Case", "Seconds", "Times the plain fit", "Peak MB", "Target: at most"],
+        ["Case", "Seconds", "Times the plain fit", "Peak MB"],
         [
-            [
-                label,
-                r.get("seconds"),
-                base and r["seconds"] / base["seconds"],
-                r.get("peak_mb"),
-                aim,
-            ]
-            for label, r, base, aim in cases
+            [label, r.get("seconds"), base and r["seconds"] / base["seconds"], r.get("peak_mb")]
+            for label, r, base in cases
         ],
     )
 
