@@ -14,6 +14,8 @@ from stvcm.model.result import Fit
 from stvcm.report.compare import compare
 from stvcm.storage.files import load
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Accessibility",
     "Basis",
