@@ -7,8 +7,10 @@ import warnings
 from functools import partial
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
 plt.switch_backend("agg")
+pd.set_option("display.width", 110, "display.max_columns", 20)  # the page's, not the terminal's
 
 
 class CellOutput:
