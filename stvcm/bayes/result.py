@@ -25,6 +25,9 @@ class BayesFit(Posterior, Saveable):
 
     Estimates are posterior means on the covariates' own scale, averaged over scenarios with an
     excluded effect as zero. ``se`` is the posterior standard deviation; intervals are equal-tailed.
+
+    `formula`, `model`, `select`, `overdispersion`, `priors`, `truncation`, `tune` and `thin` hold
+    the settings that the chains ran with.
     """
 
     def __repr__(self) -> str:

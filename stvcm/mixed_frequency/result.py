@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixedFrequencyFit(Saveable):
-    """The result of `stvcm.fit_mixed_frequency`."""
+    """The result of `stvcm.fit_mixed_frequency`, with its `formula`, `method` and `cov_type`."""
 
     formula: str
     method: str
