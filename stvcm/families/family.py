@@ -225,13 +225,19 @@ class Family(ABC):
         above, below = (self.observed_weights(y, weights, eta + s) for s in (step, -step))
         return (above - below) / (2 * step)
 
+    def unit_deviance(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Each row's part of the deviance, with its weight in it."""
+        y, mean = self.inside(y), self.mean(eta)
+        with np.errstate(all="ignore"):
+            return self._model.resid_dev(y, mean, var_weights=weights) ** 2
+
     def deviance(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> float:
         """Infinite where the mean leaves the family's range."""
         mean, (low, high) = self.mean(eta), self.mean_range
         if not ((mean >= low) & (mean <= high)).all():
             return np.inf
         with np.errstate(all="ignore"):
-            deviance = float(self._model.deviance(self.inside(y), mean, var_weights=weights))
+            deviance = float(self.unit_deviance(y, weights, eta).sum())
         return deviance if np.isfinite(deviance) else np.inf
 
     def saturated(self, y: np.ndarray, weights: np.ndarray) -> Saturated:
