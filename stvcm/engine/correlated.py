@@ -19,7 +19,10 @@ from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
 from stvcm.engine.working import Working
+from stvcm.errors import DataError
 from stvcm.families import Family
+from stvcm.families.density import DensityFamily
+from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
@@ -47,6 +50,13 @@ class CorrelatedProblem:
         varying: np.ndarray | None = None,
     ) -> CorrelatedProblem:
         """`without` names parameters that a term of the formula replaces."""
+        if isinstance(family, DensityFamily) or (
+            isinstance(family, ExtendedFamily) and family.estimate_shape
+        ):
+            raise DataError(
+                f"correlation= cannot be used with this family ({family}), whose own parameters "
+                f"its working model cannot estimate. Use {family.instead}."
+            )
         binary = family.counts_trials and rows.weights.max() <= 1
         names = parameter_names(sites, noisy=family.linear or (family.known_scale and not binary))
         names += ["noise"] * (family.estimate_shape and "noise" not in names)
@@ -96,6 +106,8 @@ class CorrelatedProblem:
 
     def log_likelihood(self, solution: Solution) -> float:
         """Given the coefficients, with the errors integrated out."""
+        if not self.family.has_likelihood:
+            return np.nan
         products, b, scale = solution.products, solution.coefficients, solution.scale
         squares = products.yy - products.rhs @ b - solution.factor.precision @ b**2
         of_z = squares / scale + products.nobs * np.log(2 * np.pi * scale) - products.log_weights

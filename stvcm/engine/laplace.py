@@ -19,11 +19,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from stvcm.engine.levels import build_system
-from stvcm.engine.newton import TOLERANCE
+from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
 from stvcm.engine.search import search_variances
@@ -31,6 +32,7 @@ from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.system import Factorization, System
 from stvcm.errors import DataError
 from stvcm.families import Family, Saturated
+from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.products import Blocks, CrossProducts
 from stvcm.linalg.rows import Rows, Sample
 
@@ -94,15 +96,22 @@ def _pearson(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray
 
 
 def dispersion(sample: Sample, solution: Solution) -> float:
-    """Pearson's estimate of the scale, with the correction of Fletcher (2012)."""
+    """Pearson's estimate of the scale, with the correction of Fletcher (2012).
+
+    A family whose parameters are estimated by likelihood keeps the scale that goes with them.
+    """
+    if isinstance(solution.family, ExtendedFamily):
+        return solution.scale
     squares, skew = sample.total(partial(_pearson, solution.family, solution.coefficients))
     nobs = solution.products.nobs
     return squares / max(nobs - solution.edf.sum(), 1) / (1 + max(skew / nobs, -0.9))
 
 
 def log_likelihood(sample: Sample, solution: Solution) -> float:
-    """The log likelihood given the fitted coefficients."""
+    """The log likelihood given the fitted coefficients; NaN for a quasi-likelihood."""
     family = solution.family
+    if not family.has_likelihood:
+        return np.nan
     deviance = sample.total(partial(_deviance_and_score, family, solution.coefficients))[0]
     saturated = sample.total(partial(_saturated, family))
     scale = saturated.best_scale(deviance, 0)
@@ -112,6 +121,7 @@ def log_likelihood(sample: Sample, solution: Solution) -> float:
 class LaplaceMode(Mode):
     def __init__(self, search: _Search, variances: np.ndarray) -> None:
         self.sample, self.family, self.nobs = search.sample, search.family, search.first.nobs
+        self.products = search.first  # for its layout
         self.variances, self.penalty = variances, search.penalty
         self.coefficients, self.sums = search.coefficients, search.sums
         penalized = self._find_mode(search.system)
@@ -193,7 +203,7 @@ class _Search:
         family: Family,
         penalty: Penalty,
         restricted: bool,
-        start: Solution,
+        start: Solution | LaplaceMode,
     ) -> None:
         self.sample, self.family, self.penalty, self.restricted = (
             sample,
@@ -201,10 +211,12 @@ class _Search:
             penalty,
             restricted,
         )
-        self.first, self.system = start.products, start.factor.system
-        self.saturated = sample.total(partial(_saturated, family))
-        self.coefficients, self.best = start.coefficients, np.inf
-        self.sums = sample.total(partial(_deviance_and_score, family, self.coefficients))
+        self.first: CrossProducts = start.products
+        self.system: System = start.factor.system
+        self.saturated: Saturated = sample.total(partial(_saturated, family))
+        self.coefficients: np.ndarray = start.coefficients
+        self.best = np.inf
+        self.sums: np.ndarray = sample.total(partial(_deviance_and_score, family, self.coefficients))
         if not np.isfinite(self.sums[0]):  # outside the range of a link such as the inverse
             flat = sample.total(partial(working_products, family, True))
             self.system = build_system(flat.gram)
@@ -225,32 +237,35 @@ class _Search:
         return mode
 
 
-def fit_laplace(
+def search_laplace(
     sample: Sample,
     family: Family,
     penalty: Penalty,
-    near: Solution,
+    near: Solution | LaplaceMode,
     *,
     restricted: bool = True,
     start: np.ndarray | None = None,
     held: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
-) -> Solution:
+) -> Search[LaplaceMode]:
     """Estimate the variances, starting from the coefficients of a fit that is `near`."""
     shared = _Search(sample, family, penalty, restricted, near)
     start = near.variances if start is None else start
     search = search_variances(
         shared.evaluate, penalty, shared.system.diagonal, start, held, tolerance, on_step
     )
-    mode = search.trial
-    assert isinstance(mode, LaplaceMode)
+    return cast(Search[LaplaceMode], search)
+
+
+def laplace_solution(search: Search[LaplaceMode]) -> Solution:
+    mode, family = search.trial, search.trial.family
     if not family.canonical:  # inference uses the expected information, as is customary
         mode.factor = mode.refresh(observed=False)
     rhs = mode.factor.system.multiply(mode.coefficients) + mode.sums[1:]
     return Solution(
-        products=CrossProducts(mode.gram, rhs, np.nan, near.products.nobs, np.nan),
-        penalty=penalty,
+        products=CrossProducts(mode.gram, rhs, np.nan, mode.nobs, np.nan),
+        penalty=mode.penalty,
         variances=mode.variances,
         coefficients=mode.factor.solve(rhs),
         scale=float(mode.scale),

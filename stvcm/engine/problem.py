@@ -10,15 +10,17 @@ from functools import partial
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
-from stvcm.engine.laplace import fit_laplace, working_products
+from stvcm.engine.laplace import LaplaceMode, laplace_solution, search_laplace, working_products
 from stvcm.engine.levels import build_system
-from stvcm.engine.newton import TOLERANCE
+from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.profile import profile_search
 from stvcm.engine.search import fit_reml, starting_variances
 from stvcm.engine.serial import fit_serial
+from stvcm.engine.shape_search import search_shape
 from stvcm.engine.solution import Solution
 from stvcm.families import Family
+from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows, Sample
@@ -74,16 +76,21 @@ class Problem:
             return linear(self.products, penalty, start=start, tolerance=tolerance)
 
         # A rough fit of the working model at the data gives starting values.
-        attempt = partial(self._by_laplace, penalty, near, start, zero, tolerance, on_step)
-        first = near or fit_reml(self.products, penalty, tolerance=10.0)
-        if self.family.concave:
+        family, first = self.family, near or fit_reml(self.products, penalty, tolerance=10.0)
+        if isinstance(family, ExtendedFamily) and family.estimate_shape:
+            family = near.family if near else family.started(first.scale)
+            if near is None and family.known_scale:  # the parameters have taken the scale's place
+                first = first.rescaled(1 / first.scale)
+        problem = replace(self, family=family)
+        attempt = partial(problem._by_laplace, penalty, near, start, zero, tolerance, on_step)
+        if family.concave:
             return attempt(first)
         # The likelihood can have several modes, and the approximation fails where two meet. Then
         # start again from a constant mean, with smooths that are stiffer each time.
         found = None
         for stiffness in (None, 1.0, 1e-2, 0.0):
             if stiffness is not None:
-                first = self._from_constant(penalty, stiffness, zero)
+                first = problem._from_constant(penalty, stiffness, zero)
             with suppress(np.linalg.LinAlgError):
                 found = attempt(first) if stiffness is None else attempt(first, first.variances)
                 if found.converged:
@@ -113,24 +120,31 @@ class Problem:
         """From the coefficients of `latest`, and the variances `restart` or else `start`."""
         start = start if restart is None else restart
 
-        def laplace(family: Family, start: np.ndarray | None, within: float) -> Solution:
-            nonlocal latest
+        def search(
+            family: Family, mode: LaplaceMode | None, start: np.ndarray | None, within: float
+        ) -> Search[LaplaceMode]:
             assert self.sample is not None
-            latest = fit_laplace(
+            return search_laplace(
                 self.sample,
                 family,
                 penalty,
-                latest,
+                mode or latest,
                 restricted=self.restricted,
                 start=start,
                 held=zero,
                 tolerance=within,
                 on_step=on_step,
             )
+
+        def laplace(family: Family, start: np.ndarray | None, within: float) -> Solution:
+            nonlocal latest
+            latest = laplace_solution(search(family, None, start, within))
             return latest
 
         if not self.family.estimate_shape:
             return laplace(self.family, start, tolerance)
+        if isinstance(self.family, ExtendedFamily):
+            return laplace_solution(search_shape(search, self.family, start, tolerance))
 
         def with_shape(log_shape: float) -> Family:
             return replace(self.family, shape=float(np.exp(log_shape)))

@@ -34,7 +34,7 @@ class Binomial(Family):
         check.refuse(y, no_trials, "a proportion without trials", remedy)
 
     def starting_eta(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return self._model.link((weights * y + 0.5) / (weights + 1))
+        return self._link((weights * y + 0.5) / (weights + 1))
 
     def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
         ways = gammaln(weights + 1) - gammaln(weights * y + 1) - gammaln(weights * (1 - y) + 1)

@@ -12,13 +12,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from stvcm.errors import DataError, check_choice
+from stvcm.errors import DataError, check_choice, listing, suggestion
+from stvcm.families.calls import LACKING, Call
 from stvcm.families.links import LINKS, POWERS, link_function, link_name
 from stvcm.inputs.columns import RowCheck
 
@@ -35,9 +36,13 @@ class Family(ABC):
     # Under separation, how far responses are moved off the edge of their range. That keeps the
     # estimates of a level that is all zero finite, and is too little to move any other.
     floor: float = 0.0
+    # Whether a weight of 2 stands for two equal rows, in place of a row with half the variance.
+    repeats: bool = False
 
     name: ClassVar[str]
     spellings: ClassVar[Mapping[str, str]] = {}  # what family= accepts, with the link of each
+    signature: ClassVar[tuple[str, ...]] = ("link",)  # the arguments of a spelling, in R's order
+    mgcv_repeats: ClassVar[bool] = False
     statsmodels_name: ClassVar[str]
     canonical_link: ClassVar[str | None] = None
     concave_links: ClassVar[tuple[str, ...]] = ()  # besides the canonical one
@@ -45,30 +50,44 @@ class Family(ABC):
     discrete: ClassVar[bool] = False  # the response times its weight is a count
     counts_trials: ClassVar[bool] = False  # the response is a share of `weights` trials
     mean_range: ClassVar[tuple[float, float]] = (0, 1e150)
-    shape_name: ClassVar[str | None] = None  # in the summary
+    shape_name: ClassVar[str | None] = None  # among the `parameters`
     shape_search: ClassVar[tuple[float, float, float] | None] = None  # lowest, start, highest
 
     def __init_subclass__(cls) -> None:
-        _FAMILIES[cls.name] = cls
+        if "name" in vars(cls):
+            _FAMILIES[cls.name] = cls
 
     @staticmethod
-    def read(family: Any) -> Family:
-        """From a name or a statsmodels family."""
-        named = {word: kind for kind in _FAMILIES.values() for word in kind.spellings}
-        if isinstance(family, str):
-            check_choice("family", family, named)
-            kind = named[family]
-            return kind(kind.spellings[family], estimate_shape=kind.shape_search is not None)
-        from statsmodels.genmod import families
+    def read(family: Any, mgcv: bool = False) -> Family:
+        """From a name, a call as R writes it, or a statsmodels family.
 
-        family = family() if isinstance(family, type) else family
-        for kind in _FAMILIES.values():
-            if type(family) is getattr(families, kind.statsmodels_name):
-                return kind(link_name(family.link), kind.shape_of(family))
+        With `mgcv`, weights mean what they do there, which differs for some families (`repeats`).
+        """
+        named = {word: kind for kind in _FAMILIES.values() for word in kind.spellings}
+        call = Call.parse(family) if isinstance(family, str) else None
+        if call is None:
+            from statsmodels.genmod import families
+
+            family = family() if isinstance(family, type) else family
+            for name, kind in _FAMILIES.items():
+                if type(family) is getattr(families, name.title().replace("_", ""), None):
+                    return kind(link_name(family.link), kind.shape_of(family))
+        elif call.name in named:
+            kind = named[call.name]
+            found = kind.from_call(call.matched(kind.signature))
+            return replace(found, repeats=mgcv and found.mgcv_repeats)
+        elif call.name in LACKING:
+            raise call.error(
+                f"mgcv's {call.name} is not available here. The nearest is {LACKING[call.name]}."
+            )
         raise ValueError(
-            f"family={family!r} is not known: use one of {', '.join(map(repr, named))}, or a "
-            "family from statsmodels.api.families."
+            f"family={family!r} is not known: use one of {listing(sorted(named), 40)}, or a family "
+            f"from statsmodels.api.families.{suggestion(call.name, named) if call else ''}"
         )
+
+    @classmethod
+    def from_call(cls, call: Call) -> Family:
+        return cls(call.link(cls.spellings[call.name]), **cls.options(call))
 
     def __str__(self) -> str:
         return f"{self.name}, {self.link.lower()} link"
@@ -82,9 +101,8 @@ class Family(ABC):
     @classmethod
     def from_state(cls, state: Mapping[str, Any], context: Any = None) -> Family:
         check_choice("link", state["link"], LINKS)
-        return _FAMILIES[state["name"]](
-            state["link"], state["shape"], state["estimate_shape"], state.get("floor", 0.0)
-        )
+        kind = _FAMILIES[state["name"]]
+        return kind(**{own.name: state[own.name] for own in fields(kind) if own.name in state})
 
     # What each family says for itself.
 
@@ -97,20 +115,30 @@ class Family(ABC):
         """The part of a perfect fit's log likelihood that does not depend on the scale."""
 
     def precisions(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """What the rest of it depends on, as a ratio to the scale."""
+        """What the rest of it depends on, as a ratio to the scale; 0 in a row that has none."""
         return weights
 
     def saturated_in_scale(self, precision: np.ndarray) -> np.ndarray:
         """That rest, for each of the `precisions` over the scale."""
         return np.log(precision / (2 * np.pi)) / 2
 
-    def best_scale(self, saturated: Saturated, deviance: float, fixed: int) -> float:
+    def best_scale(self, saturated: Saturated, deviance: float, fixed: float) -> float:
         """The scale that maximises the likelihood, with `fixed` effects integrated out."""
         return max(deviance, 1e-300) / (saturated.counts.sum() - fixed)
 
     def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
         """The SciPy distribution of the response; for counts, of the response times its weight."""
-        raise DataError(f"The {self.name} family cannot be simulated. Use method='spectral'.")
+        raise DataError(
+            f"This {self.name} family has a mean and a variance but no distribution to draw from, "
+            "so it cannot be simulated and has no interval for a new observation. Use one that "
+            'has, such as "negative_binomial", "tweedie" or "beta"; or for a test, '
+            'method="spectral".'
+        )
+
+    @classmethod
+    def options(cls, call: Call) -> dict[str, Any]:
+        """The fields that the arguments of a spelling set, besides the link."""
+        return {}
 
     @classmethod
     def shape_of(cls, family: Any) -> float | None:
@@ -123,6 +151,11 @@ class Family(ABC):
     def caution(self, dispersion: float, residual_dof: float) -> str:
         """What needs care in a fit whose residuals show this dispersion, if anything."""
         return ""
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The family's own, whether given or estimated."""
+        return {self.shape_name: self.shape} if self.shape_name and self.shape is not None else {}
 
     # What follows from the link and the variance function.
 
@@ -159,30 +192,46 @@ class Family(ABC):
     def _model(self) -> Any:
         from statsmodels.genmod import families
 
-        kind, link = getattr(families, self.statsmodels_name), link_function(self.link)
-        return kind(link=link, check_link=False, **self.statsmodels_options())
+        kind = getattr(families, self.statsmodels_name)
+        return kind(link=self._link, check_link=False, **self.statsmodels_options())
+
+    @property
+    def _link(self) -> Any:
+        return link_function(self.link)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return eta if self.linear else self._model.link.inverse(eta)
+            return eta if self.linear else self._link.inverse(eta)
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """d mu / d eta."""
         if self.linear:
             return np.ones_like(eta)
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self._model.link.inverse_deriv(eta))
+            return np.nan_to_num(self._link.inverse_deriv(eta))
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """V(mu)."""
         return np.ones_like(mean) if self.linear else self._model.variance(mean)
+
+    def counts(self, weights: np.ndarray) -> np.ndarray:
+        """How many rows each stands for."""
+        return weights if self.repeats else 1.0 * (weights > 0)
+
+    def precision(self, weights: np.ndarray) -> np.ndarray:
+        """The weights, as far as they narrow a single row's distribution."""
+        return weights
+
+    def row_precision(self, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The scale over a row's variance."""
+        return self.precision(weights) / self.variance(mean)
 
     def variance_slope(self, mean: np.ndarray) -> np.ndarray:
         return self._model.variance.deriv(mean)
 
     def starting_eta(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """A linear predictor near the data, moved off the edge of its range."""
-        return self._model.link(y + 0.1 * (self.known_scale | (y <= 0)))
+        return self._link(y + 0.1 * (self.discrete | (y <= 0)))
 
     def score(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The log likelihood's derivative in each row's linear predictor, at scale 1."""
@@ -216,12 +265,16 @@ class Family(ABC):
         mean, slope = self.mean(eta), self.slope(eta)
         relative = self.variance_slope(mean) / (variance := self.variance(mean))
         with np.errstate(all="ignore"):  # a mean that has run away fails in the factorization
-            bend = self._model.link.inverse_deriv2(eta) - slope**2 * relative
+            bend = self._link.inverse_deriv2(eta) - slope**2 * relative
             return expected - weights * (self.inside(y) - mean) * bend / variance
+
+    def eta_unit(self, weights: np.ndarray, eta: np.ndarray) -> np.ndarray | float:
+        """A change of the linear predictor over which the observed weights change markedly."""
+        return np.abs(eta) + 1e-100 if self.link in POWERS else 1.0
 
     def weight_slopes(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """The derivative of the observed weights, by central differences."""
-        step = 1e-4 * (np.abs(eta) + 1e-100 if self.link in POWERS else 1.0)
+        step = 1e-4 * self.eta_unit(weights, eta)
         above, below = (self.observed_weights(y, weights, eta + s) for s in (step, -step))
         return (above - below) / (2 * step)
 
@@ -236,15 +289,16 @@ class Family(ABC):
         mean, (low, high) = self.mean(eta), self.mean_range
         if not ((mean >= low) & (mean <= high)).all():
             return np.inf
+        if self.link == "Sqrt" and ((eta < 0) & (y * weights > 0)).any():
+            return np.inf  # a long step can pass through zero, to a false mode beyond it
         with np.errstate(all="ignore"):
             deviance = float(self.unit_deviance(y, weights, eta).sum())
         return deviance if np.isfinite(deviance) else np.inf
 
     def saturated(self, y: np.ndarray, weights: np.ndarray) -> Saturated:
         y, w = y[weights > 0], weights[weights > 0]
-        distinct = np.unique(
-            w[:0] if self.known_scale else self.precisions(y, w), return_counts=True
-        )
+        precisions = 0 * w if self.known_scale else self.precisions(y, w)
+        distinct = _tally(precisions[precisions > 0], self.counts(w)[precisions > 0])
         return Saturated(self, float(self.saturated_constant(y, w)), *distinct)
 
     def cdf(
@@ -253,7 +307,7 @@ class Family(ABC):
         """P(Y < y) and P(Y <= y); NaN if y is no whole count where the family needs one."""
         law = self.distribution(mean, weights, scale)
         if not self.discrete:
-            return law.cdf(y), law.cdf(y)
+            return (upto := law.cdf(self.inside(y))), upto
         total = np.where(
             np.isclose(y * weights, np.rint(y * weights)), np.rint(y * weights), np.nan
         )
@@ -279,16 +333,20 @@ class Saturated:
     counts: np.ndarray
 
     def __add__(self, other: Saturated) -> Saturated:
-        weights, number = np.unique(np.append(self.weights, other.weights), return_inverse=True)
-        counts = np.bincount(number, np.append(self.counts, other.counts))
-        return Saturated(self.family, self.constant + other.constant, weights, counts)
+        both = _tally(np.append(self.weights, other.weights), np.append(self.counts, other.counts))
+        return Saturated(self.family, self.constant + other.constant, *both)
 
     def __call__(self, scale: float) -> float:
         each = self.family.saturated_in_scale(self.weights / scale)
         return self.constant + float(self.counts @ each)
 
-    def best_scale(self, deviance: float, fixed: int) -> float:
+    def best_scale(self, deviance: float, fixed: float) -> float:
         return 1.0 if self.family.known_scale else self.family.best_scale(self, deviance, fixed)
+
+
+def _tally(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct, number = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(number, counts)
 
 
 def overdispersion(family: Family, dispersion: float, residual_dof: float, remedy: str) -> str:

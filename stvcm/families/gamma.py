@@ -14,7 +14,7 @@ from stvcm.inputs.columns import RowCheck
 
 class Gamma(Family):
     name = "gamma"
-    spellings: ClassVar[Mapping[str, str]] = {"gamma": "Log"}
+    spellings: ClassVar[Mapping[str, str]] = {"gamma": "Log", "Gamma": "InversePower"}
     statsmodels_name = "Gamma"
     canonical_link = "InversePower"
     concave_links = ("Log",)
@@ -28,7 +28,7 @@ class Gamma(Family):
     def saturated_in_scale(self, precision: np.ndarray) -> np.ndarray:
         return precision * np.log(precision) - precision - gammaln(precision)
 
-    def best_scale(self, saturated: Saturated, deviance: float, fixed: int) -> float:
+    def best_scale(self, saturated: Saturated, deviance: float, fixed: float) -> float:
         from scipy.optimize import brentq
 
         def slope(scale: float) -> float:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from stvcm.inputs.columns import RowCheck
 
 class InverseGaussian(Family):
     name = "inverse_gaussian"
+    spellings: ClassVar[Mapping[str, str]] = {"inverse.gaussian": "InverseSquared"}
     statsmodels_name = "InverseGaussian"
 
     def check_response(self, y: np.ndarray, weights: np.ndarray, check: RowCheck) -> None:

@@ -1,4 +1,4 @@
-"""Link functions, by their names in statsmodels."""
+"""Link functions, by their names in statsmodels and in R."""
 
 from __future__ import annotations
 
@@ -7,6 +7,20 @@ from typing import Any
 
 POWERS = ("Identity", "Sqrt", "InversePower", "InverseSquared")  # these keep the data's units
 LINKS = ("Log", "Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "LogC", *POWERS)
+R_LINKS = {
+    "identity": "Identity",
+    "log": "Log",
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "cauchit": "Cauchy",
+    "sqrt": "Sqrt",
+    "inverse": "InversePower",
+    "1/mu^2": "InverseSquared",
+    "power(0)": "Log",
+    "power(0.5)": "Sqrt",
+    "power(1)": "Identity",
+}
 
 
 def link_name(link: Any) -> str:

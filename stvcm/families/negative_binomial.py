@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from stvcm.families.calls import Call
 from stvcm.families.family import Family
 from stvcm.inputs.columns import RowCheck
 
@@ -16,16 +17,26 @@ _LARGEST_THETA = 1e6
 
 class NegativeBinomial(Family):
     name = "negative_binomial"
-    spellings: ClassVar[Mapping[str, str]] = {"negative_binomial": "Log"}
+    spellings: ClassVar[Mapping[str, str]] = dict.fromkeys(
+        ("negative_binomial", "nb", "negbin"), "Log"
+    )
+    signature = ("theta", "link")
     statsmodels_name = "NegativeBinomial"
     concave_links = ("Log",)
     known_scale = discrete = True
-    shape_name = "Theta"
+    shape_name = "theta"
     shape_search = (1e-3, 5.0, _LARGEST_THETA)
 
     @property
     def theta(self) -> float:
         return self.shape or 1.0
+
+    @classmethod
+    def options(cls, call: Call) -> dict[str, Any]:
+        theta = call.theta()
+        if theta is None and call.name == "negbin":
+            raise call.error('negbin needs a positive theta, as in "negbin(2)"; "nb" estimates it.')
+        return {"shape": theta, "estimate_shape": theta is None}
 
     @classmethod
     def shape_of(cls, family: Any) -> float:

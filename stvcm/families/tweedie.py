@@ -10,22 +10,39 @@ where x = psi^(1 + a) / ((p - 1)^a (2 - p)) (Dunn and Smyth 2005). A zero at mu 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import gammainc, gammaln, logsumexp, xlogy
 
+from stvcm.families.calls import Call
 from stvcm.families.family import Family, Saturated
+from stvcm.families.gamma import Gamma
 from stvcm.inputs.columns import RowCheck
 
-_LOG_PSI = np.arange(-25, 14, 0.01)  # beyond these, one term or the normal limit is exact enough
+# Beyond these, one term or the normal limit is exact enough. Near p = 1 the middle has ripples.
+_LOG_PSI = np.r_[-25:-6:0.2, -6:6:0.01, 6:14:0.1]
 
 
 class Tweedie(Family):
     name = "tweedie"
+    spellings: ClassVar[Mapping[str, str]] = {"Tweedie": "Log"}
+    signature: ClassVar[tuple[str, ...]] = ("p", "link")
+    mgcv_repeats = True
     statsmodels_name = "Tweedie"
+    shape_name = "power"
+
+    @classmethod
+    def options(cls, call: Call) -> dict[str, Any]:
+        if not 1 < (power := call.number("p", 1)) <= 2:
+            raise call.error(
+                'Tweedie needs a power above 1 and up to 2, as in "Tweedie(1.5)". "tweedie" '
+                'estimates it, and "quasi_poisson" has the power 1.'
+            )
+        return {"shape": power}
 
     @property
     def power(self) -> float:
@@ -56,13 +73,14 @@ class Tweedie(Family):
             check.refuse(y, y == 0, "zero", "Zeros need a Tweedie power between 1 and 2.")
 
     def precisions(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return weights[y > 0] * y[y > 0] ** (2 - self.power) if self.compound else weights
+        own = np.ones_like(weights) if self.repeats else weights
+        return own * y ** (2 - self.power) if self.compound else own
 
     def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
         if self.compound:
-            return -np.log(y[y > 0]).sum()
+            return -self.counts(weights)[y > 0] @ np.log(y[y > 0])
         # Exact for the powers 0, 2 and 3; for others it is the extended quasi-likelihood.
-        return -self.power / 2 * np.log(np.where(y == 0, 1 / 6, y)).sum()
+        return -self.power / 2 * self.counts(weights) @ np.log(np.where(y == 0, 1 / 6, y))
 
     def saturated_in_scale(self, precision: np.ndarray) -> np.ndarray:
         normal = super().saturated_in_scale(precision)
@@ -75,7 +93,7 @@ class Tweedie(Family):
         series = _series(self.power)(inside) + np.minimum(log_psi - inside, 0) / (self.power - 1)
         return np.where(log_psi > inside, normal, series)
 
-    def best_scale(self, saturated: Saturated, deviance: float, fixed: int) -> float:
+    def best_scale(self, saturated: Saturated, deviance: float, fixed: float) -> float:
         if not (self.compound or self.power == 2):
             return super().best_scale(saturated, deviance, fixed)
         from scipy.optimize import minimize_scalar
@@ -88,9 +106,11 @@ class Tweedie(Family):
         return float(np.exp(minimize_scalar(criterion, (usual - 1, usual), tol=1e-10).x))
 
     def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
+        if self.power == 2:
+            return Gamma(self.link).distribution(mean, weights, scale)
         if not self.compound:
             return super().distribution(mean, weights, scale)
-        p, spread = self.power, scale / weights
+        p, spread = self.power, scale / self.precision(weights)
         return _PoissonGamma(
             mean ** (2 - p) / (spread * (2 - p)),
             (2 - p) / (p - 1),

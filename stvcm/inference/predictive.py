@@ -19,9 +19,9 @@ def predictive_summary(
     result = np.empty((3, len(eta)))
     for rows in chunks(len(eta), 4 * len(_NODES)):
         low, high = family.mean_range
-        means = np.clip(family.mean(eta[rows] + sd[rows] * _NODES), low + 1e-12, high)
+        means = np.clip(family.mean(eta[rows] + sd[rows] * _NODES), low + 1e-12, high - 1e-12)
         w = weights[rows]
-        variances = scale * family.variance(means) / w + (means - _MASS @ means) ** 2
+        variances = scale / family.row_precision(means, w) + (means - _MASS @ means) ** 2
         result[0, rows] = np.sqrt(_MASS @ variances)
         for side, share in enumerate([(1 - level) / 2, (1 + level) / 2], 1):
             result[side, rows] = _quantile(family, means, w, scale, share, result[0, rows])
@@ -43,4 +43,7 @@ def _quantile(
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
         if family.discrete and (high - low < 1).all():
             break
-    return np.floor(high) / unit if family.discrete else high
+    if family.discrete:
+        return np.floor(high) / unit
+    lowest, highest = family.mean_range  # a limit at the edge includes it, as for Tweedie's zeros
+    return np.where(low < lowest, lowest, np.minimum(high, highest))
