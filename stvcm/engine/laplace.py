@@ -216,7 +216,9 @@ class _Search:
         self.saturated: Saturated = sample.total(partial(_saturated, family))
         self.coefficients: np.ndarray = start.coefficients
         self.best = np.inf
-        self.sums: np.ndarray = sample.total(partial(_deviance_and_score, family, self.coefficients))
+        self.sums: np.ndarray = sample.total(
+            partial(_deviance_and_score, family, self.coefficients)
+        )
         if not np.isfinite(self.sums[0]):  # outside the range of a link such as the inverse
             flat = sample.total(partial(working_products, family, True))
             self.system = build_system(flat.gram)

@@ -51,7 +51,7 @@ def search_shape(
         last = at, gradient
         step = _bounded_newton(gradient, hessian, *(family.bounds - at))
         fall = -float(gradient @ step)
-        if fall < enough and within == tolerance:
+        if not search.converged or (fall < enough and within == tolerance):
             return replace(search, trace=trace)
 
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance

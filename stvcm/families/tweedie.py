@@ -10,7 +10,7 @@ where x = psi^(1 + a) / ((p - 1)^a (2 - p)) (Dunn and Smyth 2005). A zero at mu 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, ClassVar
@@ -103,7 +103,11 @@ class Tweedie(Family):
             return deviance / scale - 2 * saturated(scale) - fixed * log_scale
 
         usual = np.log(max(deviance, 1e-300) / saturated.counts.sum())
-        return float(np.exp(minimize_scalar(criterion, (usual - 1, usual), tol=1e-10).x))
+        bracket = usual - 1, usual
+        if self.power < 1.1:  # nearly a scaled Poisson: counts fit each scale that divides them
+            best = min(usual + np.arange(-2, 1, 0.03), key=criterion)
+            bracket = best - 0.005, best
+        return float(np.exp(minimize_scalar(criterion, bracket, tol=1e-10).x))
 
     def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
         if self.power == 2:
@@ -150,12 +154,20 @@ class _PoissonGamma:
     def rvs(self, count: int, random_state: np.random.Generator) -> np.ndarray:
         return random_state.gamma(self.shape * random_state.poisson(self.rate, count), self.size)
 
-    def cdf(self, y: np.ndarray) -> np.ndarray:
-        stride = np.maximum(np.floor(np.sqrt(self.rate) / 5), 1)
-        first, total = np.maximum(np.rint(self.rate) - 50 * stride, 0), 0.0 * self.rate
+    def _terms(self) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each number j > 0 of gamma variables: the rows where it matters, j and its chance."""
+        rate = np.ravel(self.rate)
+        stride = np.maximum(np.floor(np.sqrt(rate) / 5), 1)
+        first = np.maximum(np.rint(rate) - 50 * stride, 1)
         for j in (first + stride * step for step in range(101)):
-            mass = stride * np.exp(xlogy(j, self.rate) - self.rate - gammaln(j + 1))
-            total += mass * np.where(
-                j > 0, gammainc(j * self.shape, np.maximum(y, 0) / self.size), 1
-            )
-        return np.where(y < 0, 0, total)
+            mass = stride * np.exp(xlogy(j, rate) - rate - gammaln(j + 1))
+            rows = np.flatnonzero(mass > 1e-16)
+            if not len(rows) and (j > rate).all():
+                return
+            yield rows, j[rows], mass[rows]
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        x, total = np.ravel(np.maximum(y, 0) / self.size), np.exp(-np.ravel(self.rate))
+        for rows, j, mass in self._terms():
+            total[rows] += mass * gammainc(j * self.shape, x[rows])
+        return np.where(y < 0, 0, total.reshape(np.shape(self.rate)))
