@@ -10,7 +10,8 @@ A normal approximation at the mode integrates b out, and gives the criterion
 
     C = (deviance + b'Lb) / scale - 2 saturated + log det(G + L) - log det L - M log(2 pi scale).
 
-Its derivatives are those in `reml`, plus a term for the way that W moves with b:
+A `gamma` divides the first two terms. The derivatives are those in `reml`, plus a term for the
+way that W moves with b:
 
     d log det(G + L) / db = X' (dW/d(eta) * h),      h_i = x_i' (G + L)^-1 x_i.
 """
@@ -127,11 +128,13 @@ class LaplaceMode(Mode):
         penalized = self._find_mode(search.system)
         self.integrate(search.restricted)
         fixed = search.restricted * count_fixed(self.penalty, search.first.layout)
-        self.scale = search.saturated.best_scale(penalized, fixed)
-        self.dof = np.inf if self.family.known_scale else search.first.nobs - fixed
+        gamma = self.penalty.gamma
+        self.dispersion = search.saturated.best_scale(penalized, gamma * fixed)
+        self.scale = gamma * self.dispersion  # as the derivatives see it
+        self.dof = np.inf if self.family.known_scale else self.nobs / gamma - fixed
         self.criterion = (
             penalized / self.scale
-            - 2 * search.saturated(self.scale)
+            - 2 * search.saturated(self.dispersion) / gamma
             + self.integrated.logdet
             - fixed * np.log(2 * np.pi * self.scale)
         )
@@ -270,7 +273,7 @@ def laplace_solution(search: Search[LaplaceMode]) -> Solution:
         penalty=mode.penalty,
         variances=mode.variances,
         coefficients=mode.factor.solve(rhs),
-        scale=float(mode.scale),
+        scale=float(mode.dispersion),
         dof=float(mode.dof),
         criterion=float(mode.criterion),
         steps=search.steps,

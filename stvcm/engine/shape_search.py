@@ -93,10 +93,15 @@ def _derivatives(mode: LaplaceMode, family: ExtendedFamily) -> tuple[np.ndarray,
         partial(_sums, [*map(family.at, grid)], mode.coefficients, mode.integrated.covariance())
     )
     c, edf = mode.scale * mode.factor.solve(pull), sums[len(grid) // 2][1]
+    # A variance that the user gave cannot give way to s, so the criterion's slope in it counts.
+    gamma, given, tied = mode.penalty.gamma, mode.penalty.held, 0.0
+    if given.any() and not family.known_scale:
+        tied = mode.variances[given] @ mode.derivatives().gradient[given]
     S, log_scale = np.empty((2, len(grid)))
     for i, (deviance, trace, u, saturated) in enumerate(sums):
-        scale = saturated.best_scale(deviance + c @ u, edf)
-        S[i], log_scale[i] = (deviance + c @ u) / scale - 2 * saturated(scale), np.log(scale)
+        scale = saturated.best_scale(deviance + c @ u, gamma * (edf - tied))
+        log_scale[i] = np.log(scale)
+        S[i] = ((deviance + c @ u) / scale - 2 * saturated(scale)) / gamma + tied * log_scale[i]
         if edf > 1e-6:  # ML may have nothing to integrate out
             S[i] += edf * np.log(trace / scale)
 

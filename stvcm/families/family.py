@@ -63,6 +63,8 @@ class Family(ABC):
 
         With `mgcv`, weights mean what they do there, which differs for some families (`repeats`).
         """
+        if isinstance(family, Family):
+            return family
         named = {word: kind for kind in _FAMILIES.values() for word in kind.spellings}
         call = Call.parse(family) if isinstance(family, str) else None
         if call is None:

@@ -14,7 +14,7 @@ from stvcm import DataError, ModelWarning
 from stvcm.families import Family
 
 REFERENCE = Path(__file__).parent / "reference"
-ROWS = pd.read_csv(REFERENCE / "rows.csv", dtype={"g": str})
+ROWS = pd.read_csv(REFERENCE / "rows.csv")
 ANSWERS = json.loads((REFERENCE / "mgcv.json").read_text())["fits"]
 TERMS = '~ z + s(x, bs="cr", k=8) + (1 | g)'
 LIKELIHOODS = {"tweedie": "amount", "beta": "share", "scaled_t": "heavy"}
@@ -32,14 +32,11 @@ def fitted(family):
 
 
 @pytest.mark.filterwarnings("ignore:Overdispersion")
-@pytest.mark.parametrize(
-    "answer", ANSWERS, ids=lambda a: f"{a['family']} {a['method']}" + " weights" * a["weighted"]
-)
-def test_a_fit_is_mgcvs(answer, monkeypatch):
-    family = Family.read(answer["family"], mgcv=True)
-    monkeypatch.setattr(Family, "read", lambda *_, **__: family)
-    weights = "w" if answer["weighted"] else None
-    fit = stvcm.fit(answer["formula"], ROWS, method=answer["method"], weights=weights)
+@pytest.mark.parametrize("answer", ANSWERS, ids=lambda answer: answer["family"])
+def test_a_fit_is_mgcvs(answer):
+    family, weights = Family.read(answer["family"]), "w" if answer["weighted"] else None
+    options = {key: answer[key] for key in ("family", "method", "gamma", "sp")}
+    fit = stvcm.gam(answer["formula"], ROWS, weights=weights, **options)
     solution, rows, ours = fit._model.solution, fit._model.rows(), fit.get_prediction(ROWS[:6])
     each = solution.family.unit_deviance(
         rows.y, rows.weights, rows.predictor(solution.coefficients)

@@ -12,10 +12,10 @@ d$hits <- rbinom(n, 10, d$share)
 d$rate <- d$hits / 10
 d$heavy <- 5 + f + 0.3 * rt(n, 4)
 d$wild <- f + 0.3 * rt(n, 1.5)
-write.csv(signif(d, 5), "rows.csv", row.names = FALSE)
+write.csv(transform(signif(d, 5), g = letters[g]), "rows.csv", row.names = FALSE, quote = FALSE)
 d <- transform(read.csv("rows.csv"), g = factor(g))
 
-# The response, the family, and whether to fit by ML and with weights as well.
+# The response, the family, and whether to fit by ML, with weights, gamma and sp as well.
 cases <- list(
   list("count", "quasipoisson", TRUE), list("cbind(hits, 10 - hits)", "quasibinomial", TRUE),
   list("amount", "tw", TRUE), list("share", "betar", TRUE), list("heavy", "scat", TRUE),
@@ -32,24 +32,26 @@ cases <- list(
   list("cbind(hits, 10 - hits)", 'binomial("cauchit")')
 )
 
-describe <- function(response, family, method = "REML", weighted = FALSE) {
+describe <- function(response, family, method = "REML", weighted = FALSE, gamma = 1, sp = NULL) {
   # ML depends on how a spline is split into fixed and random parts, so it gets none.
   smooth <- if (method == "ML") "x" else 's(x, bs="cr", k=8)'
-  formula <- paste(response, "~ z +", smooth)
+  formula <- paste(response, "~ z +", smooth, '+ s(g, bs="re")')
   d$prior <- if (weighted) d$w else 1
-  fit <- gam(as.formula(paste(formula, '+ s(g, bs="re")')), eval(parse(text = family)), d,
-             weights = prior, method = method,
+  fit <- gam(as.formula(formula), eval(parse(text = family)), d,
+             weights = prior, method = method, gamma = gamma, sp = sp,
              control = gam.control(epsilon = 1e-10, newton = list(conv.tol = 1e-9)))
   predicted <- predict(fit, d[1:6, ], type = "response", se.fit = TRUE)
   theta <- if (inherits(fit$family, "extended.family")) I(fit$family$getTheta(TRUE))
-  list(formula = paste(formula, "+ (1 | g)"), family = family, method = method,
-       weighted = weighted, fitted = c(predicted$fit), se = c(predicted$se.fit), sd = sd(fit$y),
+  list(formula = formula, family = family, method = method,
+       weighted = weighted, gamma = gamma, sp = sp,
+       fitted = c(predicted$fit), se = c(predicted$se.fit), sd = sd(fit$y),
        edf = sum(fit$edf), scale = fit$sig2, theta = theta, deviance = fit$deviance,
        unit_deviance = residuals(fit)[1:6]^2, score = unname(fit$gcv.ubre))
 }
 
 answers <- unlist(recursive = FALSE, lapply(cases, function(case) {
-  more <- if (length(case) == 2) list() else list(list("ML"), list("REML", TRUE))
+  more <- if (length(case) == 2) list() else list(
+    list("ML"), list(weighted = TRUE), list(gamma = 1.4), list(sp = c(300, -1)))
   lapply(c(list(list()), more), function(options) do.call(describe, c(case[1:2], options)))
 }))
 lines <- sapply(answers, toJSON, auto_unbox = TRUE, digits = I(7), null = "null")
