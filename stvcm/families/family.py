@@ -242,7 +242,8 @@ class Family(ABC):
             return weights * (self.inside(y) - mean) * self.slope(eta) / self.variance(mean)
 
     def expected_weights(self, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return weights * self.slope(eta) ** 2 / self.variance(self.mean(eta))
+        with np.errstate(over="ignore"):  # a mean that has run away gets no weight
+            return weights * self.slope(eta) ** 2 / self.variance(self.mean(eta))
 
     def working_variance(
         self, weights: np.ndarray, eta: np.ndarray
@@ -265,8 +266,8 @@ class Family(ABC):
         if self.canonical:
             return expected
         mean, slope = self.mean(eta), self.slope(eta)
-        relative = self.variance_slope(mean) / (variance := self.variance(mean))
         with np.errstate(all="ignore"):  # a mean that has run away fails in the factorization
+            relative = self.variance_slope(mean) / (variance := self.variance(mean))
             bend = self._link.inverse_deriv2(eta) - slope**2 * relative
             return expected - weights * (self.inside(y) - mean) * bend / variance
 
