@@ -14,9 +14,8 @@ from stvcm.model.fitted import FittedModel
 def aic(model: FittedModel) -> float:
     """Conditional on the fitted coefficients, which count by their edf."""
     family = model.solution.family
-    others: float = (
-        (not family.known_scale) + family.estimate_shape + (model.solution.rho is not None)
-    )
+    own = family.estimate_shape * len(family.parameters)
+    others: float = (not family.known_scale) + own + (model.solution.rho is not None)
     if (errors := model.solution.errors) is not None:
         # Its variances include the scale of a Gaussian model, and an estimated shape.
         others += (
@@ -39,9 +38,10 @@ def compare_models(models: Sequence[FittedModel], names: Sequence[str], by: str)
         if not model.solution.family.has_likelihood:
             raise DataError(
                 f"{name} has only a quasi-likelihood, which depends on the response's unit. Use a "
-                "Tweedie power between 1 and 2, or compare predictions on held-out rows."
+                'family that has a likelihood, such as "negative_binomial", "tweedie" or "beta", '
+                "or compare predictions on held-out rows."
             )
-    if len({model.solution.family.known_scale for model in models}) > 1:
+    if len({model.solution.family.discrete for model in models}) > 1:
         raise DataError(
             "One fit gives its response probabilities and another densities, so their likelihoods "
             "cannot be compared. Compare their predictions on held-out rows."

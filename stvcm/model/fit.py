@@ -53,7 +53,8 @@ def fit(
         A pandas, GeoPandas, polars or Dask table, or a dict of columns. It is never changed.
     family
         "gaussian", "poisson", "negative_binomial", "gamma" (all three with a log link),
-        "binomial" (or "logit"), "probit", or a statsmodels family.
+        "binomial" (or "logit"), "probit", "tweedie", "beta", "scaled_t", "quasi_poisson" or
+        "quasi_binomial"; a family as R writes it, such as "Gamma(link=log)"; or a statsmodels one.
     weights
         A column's name, or one value a row. A row's variance is inversely proportional to its
         weight. For a binomial proportion, the weights are the numbers of trials.

@@ -102,7 +102,7 @@ class FittedModel(Saveable):
         if self.solution.errors is not None:
             residual = self.correlated().whitened_residuals(self.solution)
         elif self.ar1 is None or self.solution.rho is None:
-            residual = (rows.y - mean) * np.sqrt(rows.weights / family.variance(mean))
+            residual = (rows.y - mean) * np.sqrt(family.row_precision(mean, rows.weights))
         else:
             series = self.ar1.link(self.kept(), rows)
             residual = series.whitening(rows.weights, self.solution.rho) @ (rows.y - mean)

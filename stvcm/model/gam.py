@@ -11,6 +11,7 @@ from inspect import signature
 from typing import Any, cast
 
 from stvcm.errors import suggestion
+from stvcm.families import Family
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
 from stvcm.model.fit import fit
@@ -88,7 +89,7 @@ def gam(
     return fit(
         cast(str, parse(formula, context, mgcv=True)),  # it passes through parse() as it is
         data,
-        family=family,
+        family=Family.read(family, mgcv=True),
         method=method,
         weights=weights,
         knots=knots,

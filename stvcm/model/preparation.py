@@ -298,7 +298,7 @@ def check_levels(request: Request, design: Design, count: int) -> None:
                 'separate variances cannot be told apart. Use group_variance="shared".'
             )
     for term in design.random:
-        if term.slope is None and len(term.factor) == count and not request.family.known_scale:
+        if term.slope is None and len(term.factor) == count and not request.family.discrete:
             raise DataError(
                 f"{term.label} has a level for every row, so it cannot be told from the errors. "
                 "Remove the term, or name a column whose labels repeat."

@@ -74,8 +74,7 @@ def _facts(model: FittedModel, aic: float) -> dict[str, Any]:
     if model.ar1 is not None:
         facts["AR(1) correlation"] = model.solution.rho
         facts["AR(1) step"] = str(model.ar1.step_in(model.kept()))
-    if family.shape_name:
-        facts[family.shape_name] = family.shape
+    facts |= {name.replace("_", " ").capitalize(): v for name, v in family.parameters.items()}
     if family.linear and model.frame is not None:
         y, mean, _ = model.fitted
         weights = model.design.response.read(model.kept())[1]

@@ -130,8 +130,16 @@ class Fit(Inference, Saveable):
     @property
     def theta(self) -> float | None:
         """The negative binomial's shape: its variance is mean + mean**2 / theta. Else None."""
-        family = self._model.solution.family
-        return family.shape if family.name == "negative_binomial" else None
+        return self._model.solution.family.parameters.get("theta")
+
+    @property
+    def family_params(self) -> pd.Series:
+        """The family's own parameters, given or estimated; empty if it has none.
+
+        They are the negative binomial's ``theta``, the Tweedie's ``power``, the beta's
+        ``precision``, and the scaled t's ``tail_df`` and ``sigma``.
+        """
+        return pd.Series(self._model.solution.family.parameters, dtype=float)
 
     @property
     def groups(self) -> list[Any]:

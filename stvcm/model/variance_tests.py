@@ -138,7 +138,9 @@ class VarianceTester:
         self.model, self.method, self.n_sim, self.seed = model, method, n_sim, seed
         self.executor, self.progress = executor, progress
         # A bootstrap of correlated errors is slow, and its statistic is the working model's anyway.
-        self.usual = "spectral" if model.solution.family.linear or model.errors else "bootstrap"
+        family = model.solution.family
+        spectral = family.linear or model.errors or not family.has_likelihood
+        self.usual = "spectral" if spectral else "bootstrap"
         self.problem = model.problem(with_rows=method == "bootstrap")
         self.full = model.solution
         if not model.restricted:

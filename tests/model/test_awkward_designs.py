@@ -17,7 +17,7 @@ from scipy.optimize import minimize_scalar
 
 import stvcm
 from stvcm import ModelWarning
-from stvcm.engine.laplace import fit_laplace
+from stvcm.engine.laplace import search_laplace
 from stvcm.engine.search import fit_reml
 from stvcm.families import Family
 
@@ -70,9 +70,9 @@ def assert_sound(fit):
                 solution.products, solution.penalty, start=variances, held=held
             ).criterion
         options = {"start": variances, "held": held}
-        return fit_laplace(
+        return search_laplace(
             problem.sample, solution.family, solution.penalty, solution, **options
-        ).criterion
+        ).trial.criterion
 
     for a, value in enumerate(solution.variances):
         for moved in (0.9 * value, 1.1 * value) if value else (0.01 * detectable[a],):
