@@ -51,7 +51,7 @@ class CorrelatedProblem:
     ) -> CorrelatedProblem:
         """`without` names parameters that a term of the formula replaces."""
         if isinstance(family, DensityFamily) or (
-            isinstance(family, ExtendedFamily) and family.estimate_shape
+            isinstance(family, ExtendedFamily) and family.estimate_shape and family.instead
         ):
             raise DataError(
                 f"correlation= cannot be used with this family ({family}), whose own parameters "

@@ -19,7 +19,7 @@ way that W moves with b:
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -28,6 +28,7 @@ from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
+from stvcm.engine.screening import MANY_COLUMNS
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.system import Factorization, System
@@ -38,6 +39,8 @@ from stvcm.linalg.products import Blocks, CrossProducts
 from stvcm.linalg.rows import Rows, Sample
 
 _MOST_STEPS = 200
+
+Leverages = Callable[[Rows], np.ndarray]  # h, for some rows
 
 
 class SeparationError(DataError):
@@ -74,10 +77,10 @@ def _information(family: Family, coefficients: np.ndarray, observed: bool, rows:
 
 
 def _logdet_gradient(
-    family: Family, coefficients: np.ndarray, covariance: Blocks, rows: Rows
+    family: Family, coefficients: np.ndarray, leverages: Leverages, rows: Rows
 ) -> np.ndarray:
     slopes = family.weight_slopes(rows.y, rows.weights, rows.predictor(coefficients))
-    return rows.transposed(slopes * rows.quadratic(covariance))
+    return rows.transposed(slopes * leverages(rows))
 
 
 def _rows_moved(step: np.ndarray, rows: Rows) -> int:
@@ -120,12 +123,13 @@ def log_likelihood(sample: Sample, solution: Solution) -> float:
 
 
 class LaplaceMode(Mode):
-    def __init__(self, search: _Search, variances: np.ndarray) -> None:
+    def __init__(self, search: Modes, variances: np.ndarray) -> None:
         self.sample, self.family, self.nobs = search.sample, search.family, search.first.nobs
         self.products = search.first  # for its layout
         self.variances, self.penalty = variances, search.penalty
         self.coefficients, self.sums = search.coefficients, search.sums
-        penalized = self._find_mode(search.system)
+        penalized = self._find_mode(search.system, 3 if search.costly else 20)
+        self.deviance = float(self.sums[0])
         self.integrate(search.restricted)
         fixed = search.restricted * count_fixed(self.penalty, search.first.layout)
         gamma = self.penalty.gamma
@@ -148,11 +152,11 @@ class LaplaceMode(Mode):
         )
         return self._factor(build_system(self.gram))
 
-    def _find_mode(self, system: System) -> float:
+    def _find_mode(self, system: System, pace: float) -> float:
         """Newton's method with step halving; returns the penalized deviance.
 
         A score costs far less than the information, so an old information matrix serves for as
-        long as it makes good progress.
+        long as each step leaves `pace` times less to gain.
         """
         self.factor, fresh, previous = self._factor(system), False, np.inf
         for _ in range(_MOST_STEPS):
@@ -171,7 +175,7 @@ class LaplaceMode(Mode):
                 if not moved and (fall < 1e-14 or fall > previous / 2):
                     self.coefficients = target
                     return penalized
-            elif not fresh and (fall < 1e-15 or fall > previous / 20):
+            elif not fresh and (fall < 1e-15 or fall > previous / pace):
                 try:
                     self.factor = self.refresh(observed=True)
                 except np.linalg.LinAlgError:
@@ -190,14 +194,25 @@ class LaplaceMode(Mode):
             self.coefficients, self.sums, fresh, previous = trial, sums, False, fall
         raise np.linalg.LinAlgError("the search for the penalized mode did not converge")
 
-    def through_weights(self) -> np.ndarray:
+    @cached_property
+    def leverages(self) -> Leverages:
+        """Rows in memory have theirs worked out once."""
         covariance = self.integrated.covariance()
-        return self.sample.total(
-            partial(_logdet_gradient, self.family, self.coefficients, covariance)
+        if not isinstance(self.sample, Rows):
+            return partial(Rows.quadratic, matrix=covariance)
+        h = self.sample.quadratic(covariance)
+        return lambda rows: h
+
+    def through_weights(self, factor: Factorization | None = None) -> np.ndarray:
+        h = (
+            self.leverages
+            if factor is None
+            else partial(Rows.quadratic, matrix=factor.covariance())
         )
+        return self.sample.total(partial(_logdet_gradient, self.family, self.coefficients, h))
 
 
-class _Search:
+class Modes:
     """What the trials of one fit share. Each starts from the best mode so far."""
 
     def __init__(
@@ -215,6 +230,7 @@ class _Search:
             restricted,
         )
         self.first: CrossProducts = start.products
+        self.costly = self.first.layout.width >= MANY_COLUMNS
         self.system: System = start.factor.system
         self.saturated: Saturated = sample.total(partial(_saturated, family))
         self.coefficients: np.ndarray = start.coefficients
@@ -255,10 +271,17 @@ def search_laplace(
     on_step: Callable[[], object] | None = None,
 ) -> Search[LaplaceMode]:
     """Estimate the variances, starting from the coefficients of a fit that is `near`."""
-    shared = _Search(sample, family, penalty, restricted, near)
+    shared = Modes(sample, family, penalty, restricted, near)
     start = near.variances if start is None else start
     search = search_variances(
-        shared.evaluate, penalty, shared.system.diagonal, start, held, tolerance, on_step
+        shared.evaluate,
+        penalty,
+        shared.system.diagonal,
+        start,
+        held,
+        tolerance,
+        on_step,
+        shared.costly,
     )
     return cast(Search[LaplaceMode], search)
 

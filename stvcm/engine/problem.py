@@ -14,12 +14,14 @@ from stvcm.engine.laplace import LaplaceMode, laplace_solution, search_laplace, 
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.profile import profile_search
+from stvcm.engine.screening import MANY_COLUMNS
 from stvcm.engine.search import fit_reml, starting_variances
 from stvcm.engine.serial import fit_serial
 from stvcm.engine.shape_search import search_shape
 from stvcm.engine.solution import Solution
+from stvcm.engine.warm_start import warm_start
 from stvcm.families import Family
+from stvcm.families.density import DensityFamily
 from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.products import CrossProducts
@@ -73,16 +75,13 @@ class Problem:
                 fit=linear,
             )
         if self.family.linear:
-            return linear(self.products, penalty, start=start, tolerance=tolerance)
+            screen = zero is not None  # the other variances may have far to go
+            return linear(self.products, penalty, start=start, tolerance=tolerance, screen=screen)
 
-        # A rough fit of the working model at the data gives starting values.
-        family, first = self.family, near or fit_reml(self.products, penalty, tolerance=10.0)
-        if isinstance(family, ExtendedFamily) and family.estimate_shape:
-            family = near.family if near else family.started(first.scale)
-            if near is None and family.known_scale:  # the parameters have taken the scale's place
-                first = first.rescaled(1 / first.scale)
+        first = near or self._first(penalty, on_step)
+        family = first.family if self.family.estimate_shape else self.family
         problem = replace(self, family=family)
-        attempt = partial(problem._by_laplace, penalty, near, start, zero, tolerance, on_step)
+        attempt = partial(problem._by_laplace, penalty, start, zero, tolerance, on_step)
         if family.concave:
             return attempt(first)
         # The likelihood can have several modes, and the approximation fails where two meet. Then
@@ -97,6 +96,18 @@ class Problem:
                     break
         return found or attempt(first)
 
+    def _first(self, penalty: Penalty, on_step: Callable[[], object] | None) -> Solution:
+        """Starting values, from a rough fit of the working model at the data."""
+        assert self.sample is not None
+        if self.products.layout.width >= MANY_COLUMNS:
+            return warm_start(self.sample, self.family, penalty, self.products, on_step)
+        family, first = self.family, fit_reml(self.products, penalty, tolerance=10.0)
+        if isinstance(family, ExtendedFamily) and family.estimate_shape:
+            family = family.started(first.scale)
+            if isinstance(family, DensityFamily):  # its parameters have taken the scale's place
+                first = first.rescaled(1 / first.scale)
+        return first.amended(family=family)
+
     def _from_constant(
         self, penalty: Penalty, stiffness: float, zero: np.ndarray | None
     ) -> Solution:
@@ -109,7 +120,6 @@ class Problem:
     def _by_laplace(
         self,
         penalty: Penalty,
-        near: Solution | None,
         start: np.ndarray | None,
         zero: np.ndarray | None,
         tolerance: float,
@@ -136,29 +146,9 @@ class Problem:
                 on_step=on_step,
             )
 
-        def laplace(family: Family, start: np.ndarray | None, within: float) -> Solution:
-            nonlocal latest
-            latest = laplace_solution(search(family, None, start, within))
-            return latest
-
-        if not self.family.estimate_shape:
-            return laplace(self.family, start, tolerance)
-        if isinstance(self.family, ExtendedFamily):
+        if isinstance(self.family, ExtendedFamily) and self.family.estimate_shape:
             return laplace_solution(search_shape(search, self.family, start, tolerance))
-
-        def with_shape(log_shape: float) -> Family:
-            return replace(self.family, shape=float(np.exp(log_shape)))
-
-        assert self.family.shape_search is not None
-        lowest, usual, highest = self.family.shape_search
-        return profile_search(
-            lambda at, start, within: laplace(with_shape(at), start, within),
-            np.log((near and near.family.shape) or usual),
-            0.3 if near else 1.0,
-            (np.log(lowest), np.log(highest)),
-            start,
-            tolerance,
-        )[1]
+        return laplace_solution(search(self.family, None, start, tolerance))
 
     def at(self, solution: Solution) -> Problem:
         """The problem in which to test `solution`."""

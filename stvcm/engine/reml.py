@@ -42,6 +42,7 @@ class Mode:
     coefficients: np.ndarray  # b, (p,)
     scale: float
     dof: float  # of the scale; infinite when it is known
+    deviance: float  # without the penalty
     criterion: float  # C
 
     def integrate(self, restricted: bool) -> None:
@@ -51,8 +52,8 @@ class Mode:
             system, random = self.factor.system, self.penalty.without(self.penalty.fixed)
             self.integrated = system.factor(random.precision(self.variances, system.diagonal))
 
-    def through_weights(self) -> np.ndarray | None:
-        """The log determinant's gradient in the coefficients, where the weights depend on them."""
+    def through_weights(self, factor: Factorization | None = None) -> np.ndarray | None:
+        """The gradient in b of log det H, or of another `factor`'s, if the weights depend on b."""
         return None
 
     def derivatives(self) -> Derivatives:
@@ -130,6 +131,7 @@ class GaussianMode(Mode):
         self.coefficients = self.factor.solve(products.rhs)
         # The floor is the rounding error of this difference.
         D = max(products.yy - products.rhs @ self.coefficients, 1e-14 * products.yy, 1e-300)
+        self.deviance = max(D - self.factor.precision @ self.coefficients**2, 1e-9 * D)
         dof = products.nobs / penalty.gamma - restricted * count_fixed(penalty, products.layout)
         self.scale, self.dof = (1.0, np.inf) if known_scale else (D / dof, dof)
         self.criterion = (

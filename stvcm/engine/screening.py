@@ -33,5 +33,5 @@ def strong_columns(
         own = np.flatnonzero(weights)
         count = _FEWEST if variances is not None else _FIRST_GUESS
         count *= len(np.unique(own // layout.width))  # the copies in which it has columns
-        strong[own[np.argsort(-diagonal[own] / weights[own], kind="stable")[:count]]] = True
-    return strong[: layout.dense].reshape(layout.copies, -1).any(axis=0)
+        strong[own[np.argsort(-(diagonal[own] / weights[own]), kind="stable")[:count]]] = True
+    return np.asarray(strong[: layout.dense].reshape(layout.copies, -1).any(axis=0))

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -79,8 +80,9 @@ def search_variances(
         search = replace(search, trial=evaluate(search.ahead), left=0.0, ahead=None)
         trace.append(np.append(search.trial.criterion, search.trial.variances))
         # A step that gains a share e less than it promised leaves about e^2 of that to be gained.
+        # The errors of several variances can cancel in e, but shrink with the step.
         gain = before - search.trial.criterion
-        if (gain - promised) ** 2 < enough * promised:
+        if max((gain - promised) ** 2 / promised, 0.03 * promised**2) < enough:
             return replace(search, stopped="the last step gained what it promised")
         limits = ceiling, held, _LAST_STEP if gain > promised / 2 else enough, on_step
         search = minimise(evaluate, search.trial, *limits)
@@ -107,6 +109,15 @@ def _if_lower(
     return None
 
 
+class StrongFit(NamedTuple):
+    """The model without its weak columns, whose coefficients are zero."""
+
+    variances: np.ndarray
+    coefficients: np.ndarray
+    scale: float
+    edf: float
+
+
 def fit_strong(
     products: CrossProducts,
     penalty: Penalty,
@@ -115,8 +126,7 @@ def fit_strong(
     restricted: bool,
     known_scale: bool,
     on_step: Callable[[], object] | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The variances and coefficients of the model without its weak columns."""
+) -> StrongFit:
     layout, diagonal = products.layout, build_system(products.gram).diagonal
     kept = strong_columns(penalty, start, diagonal, layout)
     while True:
@@ -131,9 +141,12 @@ def fit_strong(
         if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
             break
         kept |= strong  # more columns matter at these variances
+    if 2 * search.left > _LAST_STEP / 10:
+        search = search_variances(evaluate, weights, system.diagonal, start, held, _LAST_STEP, on_step)
+        start = search.trial.variances if search.ahead is None else search.ahead
     coefficients = np.zeros(layout.size)
     coefficients[own] = search.trial.coefficients
-    return start, coefficients
+    return StrongFit(start, coefficients, search.trial.scale, float(search.trial.factor.edf.sum()))
 
 
 def fit_reml(
@@ -154,7 +167,9 @@ def fit_reml(
     """
     system, costly = build_system(products.gram), products.layout.width >= MANY_COLUMNS
     if costly and (start is None or screen):
-        start = fit_strong(products, penalty, start, held, restricted, known_scale, on_step)[0]
+        start = fit_strong(
+            products, penalty, start, held, restricted, known_scale, on_step
+        ).variances
         held = np.ones(len(start), dtype=bool) if tolerance >= 1 else held
     search = search_variances(
         lambda variances: GaussianMode(

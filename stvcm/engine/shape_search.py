@@ -20,10 +20,9 @@ from itertools import product
 
 import numpy as np
 
-from stvcm.engine.laplace import LaplaceMode
+from stvcm.engine.laplace import LaplaceMode, Leverages
 from stvcm.engine.newton import Search
 from stvcm.families.extended import ExtendedFamily
-from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 
 _MOST_ROUNDS = 60
@@ -55,10 +54,11 @@ def search_shape(
             return replace(search, trace=trace)
 
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance
+        ahead = mode.variances if search.ahead is None else search.ahead
         for move in (step / 2**halvings for halvings in range(12)):
             moved = family.at(at + move)
             try:
-                search = refit(moved, mode, mode.variances * np.exp(-drift @ move), within)
+                search = refit(moved, mode, ahead * np.exp(-drift @ move), within)
             except np.linalg.LinAlgError:
                 continue
             if search.trial.criterion <= mode.criterion + within + 10 * _ENOUGH:
@@ -70,11 +70,11 @@ def search_shape(
 
 
 def _sums(
-    families: list[ExtendedFamily], coefficients: np.ndarray, covariance: Blocks, rows: Rows
+    families: list[ExtendedFamily], coefficients: np.ndarray, leverages: Leverages, rows: Rows
 ) -> np.ndarray:
     """For each family: the deviance, h'W, u and the `Saturated`. The last row has dlog det / db."""
     y, weights, eta = rows.y, rows.weights, rows.predictor(coefficients)
-    h = rows.quadratic(covariance)
+    h = leverages(rows)
     sums = np.zeros((len(families) + 1, 4), dtype=object)
     for own, family in zip(sums, families, strict=False):
         own[0] = family.deviance(y, weights, eta)
@@ -90,7 +90,7 @@ def _derivatives(mode: LaplaceMode, family: ExtendedFamily) -> tuple[np.ndarray,
     size = len(family.coordinates)
     grid = family.coordinates + _SPACING * np.array(list(product((-1, 0, 1), repeat=size)))
     *sums, (pull, *_) = mode.sample.total(
-        partial(_sums, [*map(family.at, grid)], mode.coefficients, mode.integrated.covariance())
+        partial(_sums, [*map(family.at, grid)], mode.coefficients, mode.leverages)
     )
     c, edf = mode.scale * mode.factor.solve(pull), sums[len(grid) // 2][1]
     # A variance that the user gave cannot give way to s, so the criterion's slope in it counts.

@@ -13,7 +13,7 @@ from stvcm.families.family import Family
 class ExtendedFamily(Family):
     """The search sees the parameters as `coordinates`, in which a step of 1 is long but sane."""
 
-    instead: ClassVar[str]  # what to use with correlation=, whose working model cannot fit these
+    instead: ClassVar[str | None]  # what to use with correlation=, if that cannot estimate these
 
     @property
     @abstractmethod

@@ -51,7 +51,6 @@ class Family(ABC):
     counts_trials: ClassVar[bool] = False  # the response is a share of `weights` trials
     mean_range: ClassVar[tuple[float, float]] = (0, 1e150)
     shape_name: ClassVar[str | None] = None  # among the `parameters`
-    shape_search: ClassVar[tuple[float, float, float] | None] = None  # lowest, start, highest
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

@@ -9,13 +9,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from stvcm.families.calls import Call
+from stvcm.families.extended import ExtendedFamily
 from stvcm.families.family import Family
 from stvcm.inputs.columns import RowCheck
 
 _LARGEST_THETA = 1e6
 
 
-class NegativeBinomial(Family):
+class NegativeBinomial(ExtendedFamily):
     name = "negative_binomial"
     spellings: ClassVar[Mapping[str, str]] = dict.fromkeys(
         ("negative_binomial", "nb", "negbin"), "Log"
@@ -25,11 +26,28 @@ class NegativeBinomial(Family):
     concave_links = ("Log",)
     known_scale = discrete = True
     shape_name = "theta"
-    shape_search = (1e-3, 5.0, _LARGEST_THETA)
+    instead = None
 
     @property
     def theta(self) -> float:
         return self.shape or 1.0
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.log([self.theta])
+
+    def at(self, coordinates: np.ndarray) -> NegativeBinomial:
+        return replace(self, shape=float(np.exp(coordinates[0])))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        return np.log([[1e-3], [_LARGEST_THETA]])
+
+    def started(self, variance: float) -> NegativeBinomial:
+        return replace(self, shape=5.0)
+
+    def precision(self, weights: np.ndarray) -> np.ndarray:
+        return weights
 
     @classmethod
     def options(cls, call: Call) -> dict[str, Any]:

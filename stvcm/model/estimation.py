@@ -11,6 +11,7 @@ from stvcm.design.components import VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
 from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.gcv import fit_gcv
 from stvcm.engine.laplace import SeparationError, dispersion, log_likelihood
 from stvcm.engine.levels import build_system
 from stvcm.engine.mixedlm import mixedlm_variances
@@ -20,6 +21,7 @@ from stvcm.engine.search import fit_reml, starting_variances
 from stvcm.engine.serial import LARGEST_RHO
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, warn
+from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel, pose
@@ -92,13 +94,20 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
                 refit = partial(_refitted, request, prepared, solution.penalty)
                 design, solution = fit_each_level(design, solution, lambda d: refit(d)[1])
                 problem = refit(design)[0]
+        score, by_residuals = None, not request.restricted and design.parsed.mgcv
+        by_residuals |= any(request.other_smoothing.values())
+        if request.gcv and isinstance(solution.family, ExtendedFamily):
+            cautions.append(f"This family ({solution.family}) needs REML, which replaces GCV.Cp.")
+        elif request.gcv:
+            assert isinstance(problem, Problem)
+            solution, score = fit_gcv(problem, solution)
 
     if thin:
         notes.append(
             f"These groups are too small or too local to fix their own level and slopes: "
             f"{listing(thin)}. So the groups' levels and slopes are shrunk toward the global ones."
         )
-    loglik, scale = _likelihood_and_scale(problem, solution)
+    loglik, scale = _likelihood_and_scale(problem, solution, by_residuals)
     cautions += _cautions(solution, scale)
     if not request.family.known_scale:
         solution = solution.amended(scale=scale)
@@ -120,6 +129,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
             cautions=(*prepared.doubts, *cautions),
             errors=prepared.errors,
             idle=prepared.idle,
+            gcv=score,
         )
     )
 
@@ -177,9 +187,13 @@ def _by_mixedlm(
 
 
 def _likelihood_and_scale(
-    problem: Problem | CorrelatedProblem, solution: Solution
+    problem: Problem | CorrelatedProblem, solution: Solution, by_residuals: bool
 ) -> tuple[float, float]:
-    """The log likelihood given the coefficients, and the scale that the residuals show."""
+    """The log likelihood given the coefficients, and the scale that the residuals show.
+
+    At the optimum of REML its own scale is the residual sum of squares over n - edf. A Gaussian fit
+    that is elsewhere gets that `by_residuals`.
+    """
     products = solution.products
     if not solution.family.linear:
         if isinstance(problem, CorrelatedProblem):
@@ -194,7 +208,10 @@ def _likelihood_and_scale(
         penalized - solution.factor.precision @ solution.coefficients**2, 1e-9 * penalized
     )
     deviance = products.nobs * (1 + np.log(2 * np.pi * squares / products.nobs))
-    return float(products.log_weights - deviance) / 2, solution.scale
+    scale = solution.scale
+    if by_residuals and solution.errors is None:
+        scale = squares / solution.residual_dof
+    return float(products.log_weights - deviance) / 2, scale
 
 
 def _cautions(solution: Solution, scale: float) -> list[str]:
