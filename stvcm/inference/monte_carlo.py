@@ -11,10 +11,10 @@ from stvcm.inputs.limits import check_count
 _ROUNDING = 1e-8  # of the largest draw: statistics that differ by less count as equal
 
 
-def check_draws(n_sim: object) -> None:
+def check_draws(n_sim: object, argument: str = "n_sim") -> None:
     if isinstance(n_sim, bool) or not isinstance(n_sim, Integral) or int(n_sim) < 1:
-        raise ValueError(f"n_sim={n_sim!r} must be a positive whole number, such as 10_000.")
-    check_count(int(n_sim), "draws", "n_sim=", "Use fewer, such as 100_000.")
+        raise ValueError(f"{argument}={n_sim!r} must be a positive whole number, such as 10_000.")
+    check_count(int(n_sim), "draws", f"{argument}=", "Use fewer, such as 100_000.")
 
 
 def generator(seed: int | np.random.Generator | None) -> np.random.Generator:

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import check_choice, check_level
+from stvcm.design.domains import Domain
+from stvcm.errors import DataError, check_choice, check_level, listing
 from stvcm.inference.bands import Mixed, simultaneous_limits
 from stvcm.inference.shapes import simplest_shape
-from stvcm.model.coefficients import CoefficientFunction, GroupContrast
+from stvcm.model.coefficients import CoefficientFunction, GroupContrast, covariate_of, term_named
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import Grid
 from stvcm.model.plots import band_plots
@@ -30,7 +31,7 @@ class Band(Saveable):
     Attributes
     ----------
     name, level, method
-        The coefficient, and the arguments of the band.
+        The coefficient or term, and the arguments of the band.
     critical_value
         The band is ``estimate`` plus or minus this many ``se``. A Bonferroni band has one for each
         group, as a Series.
@@ -43,10 +44,22 @@ class Band(Saveable):
     _table: pd.DataFrame
     _grid: Grid
     _views: tuple[str, ...]  # whose coefficient each block of rows is
+    # What it is a band of, for a figure to say. The file of an older band has none of this.
+    _response: str = ""
+    _link: str = ""  # the band is on this scale
+    _covariate: str = ""  # what the function multiplies: "Intercept", "income" or "g[a]"
+    _is_term: bool = False  # a single term, without the coefficient's constant
+    _minus: str | None = None  # the coefficient or term that is subtracted
+    _per: str | None = None  # for a slope, its unit: "unit of t", or "day"
+
+    @property
+    def _title(self) -> str:
+        what = self.name if self._minus is None else f"{self.name} minus {self._minus}"
+        return what if self._per is None else f"slope of {what} per {self._per}"
 
     def __repr__(self) -> str:
         over = ", ".join(name for domain in self._grid.domains for name in domain.names)
-        return f"<Band: {self.name} over {over}, {100 * self.level:g}% simultaneous>"
+        return f"<Band: {self._title} over {over}, {100 * self.level:g}% simultaneous>"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -61,7 +74,7 @@ class Band(Saveable):
         columns = self._table.iloc[:, [-6, -4, -3]].to_numpy().T  # estimate, lower, upper
         parts = np.split(columns, len(self._views), axis=1)
         return [
-            band_plots.Sheet(self.name, view, self._grid, *part)
+            band_plots.Sheet(self._title, view, self._grid, *part)
             for view, part in zip(self._views, parts, strict=True)
         ]
 
@@ -85,7 +98,7 @@ class ShapeTest(Saveable):
     _values: np.ndarray
 
     def __repr__(self) -> str:
-        return f"<ShapeTest: {self.band.name} is {self.shape} at level {self.band.level:g}>"
+        return f"<ShapeTest: {self.band._title} is {self.shape} at level {self.band.level:g}>"
 
     @property
     def line(self) -> pd.Series | pd.DataFrame | None:
@@ -129,6 +142,8 @@ def make_band(
     grid: Grid,
     views: Sequence[GroupContrast],
     *,
+    minus: str | None = None,
+    along: Domain | None = None,
     level: float = 0.95,
     method: str = "integrated",
     joint: str = "simulation",
@@ -138,7 +153,14 @@ def make_band(
     check_level(level)
     check_choice("method", method, ("integrated", "plugin"))
     check_choice("joint", joint, ("simulation", "bonferroni"))
-    target = CoefficientFunction(model, name, grid.domains)
+    design, target = model.design, CoefficientFunction(model, name, grid.domains, minus, along)
+    term = term_named(design, name)
+    if not target.terms and (term or along):
+        raise DataError(
+            f"That is zero throughout: {name} averages to zero over the variables that are not in "
+            f"over=, which has {listing(n for d in grid.domains for n in d.names)}. Add them "
+            "there, or fix them in at=."
+        )
     own = [
         (model.effects.estimated(e), e.deviation and e.group is None) for e in target.effects(views)
     ]
@@ -161,14 +183,32 @@ def make_band(
         table = table.reset_index(drop=True)
     table = pd.concat([table, pd.DataFrame(limits.columns(estimate), table.index)], axis=1)
     critical_value = float(limits.critical[0])
-    group = model.design.group
+    group = design.group
     if group is not None and len(views) > 1:
         labels = pd.Index([group.labels[view.group or 0] for view in views], name=group.name)
         table.insert(0, group.name, labels.repeat(len(grid)), allow_duplicates=True)
         if joint == "bonferroni":
             critical_value = pd.Series(limits.critical, labels)
-    described = tuple(view.describe(model.design) for view in views)
-    return Band(name, level, method, critical_value, table, grid, described)
+    return Band(
+        name,
+        level,
+        method,
+        critical_value,
+        table,
+        grid,
+        tuple(view.describe(design) for view in views),
+        _response=design.response.name,
+        _link=model.solution.family.link.lower(),
+        _covariate=covariate_of(design, name).name,
+        _is_term=term is not None,
+        _minus=minus,
+        _per=None if along is None else _unit(along),
+    )
+
+
+def _unit(domain: Domain) -> str:
+    units = {"number": f"unit of {domain.names[0]}", "period": "period"}
+    return units.get(domain.axes[0].kind, "day")
 
 
 def make_shape_test(band: Band) -> ShapeTest:

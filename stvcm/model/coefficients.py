@@ -11,12 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from stvcm.design.components import Effect
-from stvcm.design.design import Design, Term
+from stvcm.design.design import Design, MarginalSmooth, Term
 from stvcm.design.domains import Domain
+from stvcm.design.factors import Covariate
 from stvcm.errors import DataError, check_choice, listing, suggestion
 from stvcm.inputs.labels import plain_label
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.model.fitted import FittedModel, look_up
+
+_STEP = 1e-5  # of a variable's range, in the central differences that give a basis's slope
 
 
 @dataclass(frozen=True)
@@ -98,13 +101,32 @@ def one_view(design: Design, group: Any, deviation: bool, versus: Any = None) ->
     return views[0]
 
 
+def term_named(design: Design, name: str) -> Term | None:
+    """Here and below a `name` is a coefficient's, or else the label of a single smooth."""
+    return next((term for term in design.terms if term.label == name), None)
+
+
+def covariate_of(design: Design, name: str) -> Covariate:
+    term = term_named(design, name)
+    return design.covariates[name if term is None else term.coefficient]
+
+
 def terms_of(design: Design, name: str) -> list[Term]:
+    if (term := term_named(design, name)) is not None:
+        return [term]
     return [t for t in design.terms if t.coefficient in design.covariates[name].includes]
 
 
-def domains_of(design: Design, name: str) -> list[Domain]:
+def signed_terms(design: Design, name: str, minus: str | None) -> dict[Term, int]:
+    """The terms of a coefficient, or of the difference of two, in which shared ones cancel."""
+    added, taken = terms_of(design, name), [] if minus is None else terms_of(design, minus)
+    signs = {term: (term in added) - (term in taken) for term in design.terms}
+    return {term: sign for term, sign in signs.items() if sign}
+
+
+def domains_of(design: Design, name: str, minus: str | None = None) -> list[Domain]:
     """What a coefficient varies over."""
-    terms = terms_of(design, name)
+    terms = signed_terms(design, name, minus)
     return [domain for domain in design.domains if any(domain in t.domains for t in terms)]
 
 
@@ -126,31 +148,46 @@ class CoefficientFunction:
     """A coefficient over some domains, averaged over the rest: basis @ contrast' b + shift.
 
     Averaging over a domain puts a margin's means in the place of its columns. Most margins are
-    centred, and their terms then drop out.
+    centred, and their terms then drop out. `minus` names a coefficient to subtract, and `along` a
+    domain in which to take the slope.
     """
 
-    def __init__(self, model: FittedModel, name: str, domains: Collection[Domain]) -> None:
-        self.model, self.name, self.domains = model, name, domains
+    def __init__(
+        self,
+        model: FittedModel,
+        name: str,
+        domains: Collection[Domain],
+        minus: str | None = None,
+        along: Domain | None = None,
+    ) -> None:
+        self.model, self.name, self.domains, self.along = model, name, domains, along
         design = model.design
-        self.constant, self._shift = constant_part(design, design.covariates[name].constant)
+        # A single term has no constant part, and a slope does not feel one.
+        self._levels = [
+            (design.covariates[each], sign)
+            for each, sign in ((name, 1), (minus, -1))
+            if each in design.covariates and along is None
+        ]
+        weights = sum((sign * c.constant for c, sign in self._levels), 0 * design.means)
+        self.constant, self._shift = constant_part(design, weights)
         self.terms: list[Term] = []
         level = np.zeros(design.layout.width)
         level[: len(self.constant)] = self.constant
         parts = []
-        for term in terms_of(design, name):
+        for term, sign in signed_terms(design, name, minus).items():
             inside = [marginal.domain in domains for marginal in term.marginals]
             factors = [
                 np.eye(marginal.margin.width) if i else marginal.means[:, None]
                 for marginal, i in zip(term.marginals, inside, strict=True)
             ]
-            if not all(factor.any() for factor in factors):
+            if not all(factor.any() for factor in factors) or along not in (None, *term.domains):
                 continue
             if any(inside):
                 self.terms.append(term)
-                parts.append(sparse.csr_matrix(reduce(sparse.kron, factors)))
-                level[term.span] = 0 if term.means is None else -term.means
+                parts.append(sign * sparse.csr_matrix(reduce(sparse.kron, factors)))
+                level[term.span] = 0 if term.means is None or along else -sign * term.means
             elif term.means is None:
-                level[term.span] = reduce(np.kron, factors)[:, 0] * ~term.absent
+                level[term.span] = sign * reduce(np.kron, factors)[:, 0] * ~term.absent
         self._level, self._parts = level, parts
         used = [
             t.start + np.flatnonzero(p.getnnz(axis=1))
@@ -167,10 +204,10 @@ class CoefficientFunction:
             base[term.span, end - part.shape[1] : end] = part.toarray()
         contrast = np.zeros((layout.size, base.shape[1]))
         contrast[: layout.dense] = np.kron(view.weights(layout.groups)[:, None], base)
-        covariate = self.model.design.covariates[self.name]
-        for effect in self.model.effects.all:
-            if effect.label == covariate.random:
-                contrast[effect.columns[covariate.level], 0] = view.has_global
+        for covariate, sign in self._levels:
+            for effect in self.model.effects.all:
+                if effect.label == covariate.random:
+                    contrast[effect.columns[covariate.level], 0] = sign * view.has_global
         return contrast
 
     def effects(self, views: Collection[GroupContrast]) -> list[Effect]:
@@ -192,9 +229,7 @@ class CoefficientFunction:
 
     def basis(self, points: Mapping[Domain, np.ndarray], rows: slice) -> np.ndarray:
         marginals = {s for term in self.terms for s in term.marginals if s.domain in self.domains}
-        values = {
-            marginal: marginal.evaluate(points[marginal.domain][rows]) for marginal in marginals
-        }
+        values = {m: self._columns(m, points[m.domain][rows]) for m in marginals}
         parts = [
             reduce(
                 row_product,
@@ -203,6 +238,13 @@ class CoefficientFunction:
             for term in self.terms
         ]
         return np.hstack([np.ones((rows.stop - rows.start, 1)), *parts])
+
+    def _columns(self, marginal: MarginalSmooth, points: np.ndarray) -> np.ndarray:
+        if marginal.domain is not self.along:
+            return marginal.evaluate(points)
+        step = _STEP * np.ptp(marginal.domain.points)
+        above, below = points + step, points - step
+        return (marginal.evaluate(above) - marginal.evaluate(below)) / (above - below)
 
     def evaluate(
         self,

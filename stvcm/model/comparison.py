@@ -8,11 +8,28 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, check_choice
+from stvcm.inference.smoothness import extra_edf
 from stvcm.model.fitted import FittedModel
 
 
 def aic(model: FittedModel) -> float:
     """Conditional on the fitted coefficients, which count by their edf."""
+    return -2 * model.loglik + 2 * _parameters(model)
+
+
+def corrected_aic(model: FittedModel) -> float:
+    """GCV gives the variances no posterior, and so no correction."""
+    if "extra edf" not in model.memo:
+        estimated = model.gcv is None
+        model.memo["extra edf"] = extra_edf(model.solution, model.restricted) if estimated else 0.0
+    return aic(model) + 2 * model.memo["extra edf"]
+
+
+def bic(model: FittedModel) -> float:
+    return -2 * model.loglik + float(np.log(model.solution.nobs)) * _parameters(model)
+
+
+def _parameters(model: FittedModel) -> float:
     family = model.solution.family
     own = family.estimate_shape * len(family.parameters)
     others: float = (not family.known_scale) + own + (model.solution.rho is not None)
@@ -21,7 +38,7 @@ def aic(model: FittedModel) -> float:
         others += (
             len(errors.covariance.values) + errors.sd_dof - family.linear - family.estimate_shape
         )
-    return float(-2 * model.loglik + 2 * (model.solution.edf.sum() + others))
+    return float(model.solution.edf.sum() + others)
 
 
 def compare_models(models: Sequence[FittedModel], names: Sequence[str], by: str) -> pd.DataFrame:
@@ -55,6 +72,7 @@ def compare_models(models: Sequence[FittedModel], names: Sequence[str], by: str)
         pd.Index(names, name="fit"),
     )
     table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["aic_corrected"] = [corrected_aic(model) for model in models]
     obstacle = _why_not_likelihoods(models)
     if obstacle and by == "llf":
         raise DataError(obstacle)
@@ -77,6 +95,8 @@ def _same_response(a: FittedModel, b: FittedModel) -> bool:
 
 
 def _why_not_likelihoods(models: Sequence[FittedModel]) -> str:
+    if any(model.gcv is not None or model.solution.penalty.gamma != 1 for model in models):
+        return "GCV or gamma=, so no likelihood was maximised. Compare by AIC, or fit without that."
     if len({model.restricted for model in models}) > 1:
         return "REML beside ML, which are different likelihoods. Fit all with the same method=."
     if not models[0].restricted:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from stvcm.design.design import Term
 from stvcm.design.domains import Domain
-from stvcm.errors import from_to, warn
-from stvcm.model.coefficients import domains_of
+from stvcm.errors import DataError, from_to, listing, warn
+from stvcm.model.coefficients import covariate_of, domains_of
 from stvcm.model.fitted import FittedModel
 
 _MARGIN = 0.25  # of its own range, beyond which a level counts as far from its data
@@ -22,7 +23,7 @@ def own_range(
 
     None if that is all the rows, or is not known.
     """
-    covariate = model.design.covariates.get(name)
+    covariate = covariate_of(model.design, name) if name else None
     factor = None if covariate is None else covariate.factor
     if model.frame is None or not domain.axes or (factor is None and group is None):
         return None
@@ -34,6 +35,26 @@ def own_range(
         by_cell = pd.DataFrame(domain.read(frame)).groupby([levels, groups])
         model.memo[key] = {cell: np.array([p.min(), p.max()]) for cell, p in by_cell}
     return model.memo[key].get((0 if covariate is None else covariate.level, group or 0))
+
+
+def shared_range(
+    model: FittedModel, domain: Domain, names: tuple[str, str], group: int | None
+) -> np.ndarray | None:
+    """The part of their `own_range` that two levels have in common."""
+    first, second = (own_range(model, domain, name, group) for name in names)
+    if first is None or second is None:
+        return None
+    limits = np.array([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
+    if not within(limits, domain.points).any():
+        raise DataError(
+            f"{names[0]} and {names[1]} have data in no common range of {listing(domain.names)}, "
+            "so their difference is an extrapolation. To see it anyway, give points in at=."
+        )
+    return limits
+
+
+def within(limits: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return ((points >= limits[0]) & (points <= limits[1])).all(axis=1)
 
 
 def far_outside(limits: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -49,16 +70,20 @@ def warn_if_far(
 
 
 def warn_of_far_rows(
-    model: FittedModel, frame: pd.DataFrame, points: dict[Domain, np.ndarray]
+    model: FittedModel,
+    frame: pd.DataFrame,
+    points: dict[Domain, np.ndarray],
+    terms: Iterable[Term],
+    group: np.ndarray,
 ) -> None:
-    """For rows to be predicted, each in its own level and group."""
+    """For rows to be predicted from these terms, each in its own level and group."""
     design, found = model.design, list[str]()
-    for name in dict.fromkeys(term.coefficient for term in design.terms):
+    for name in dict.fromkeys(term.coefficient for term in terms):
         if (factor := design.covariates[name].factor) is not None:
             own = factor.codes(frame) == design.covariates[name].level
-            found += _far(model, name, None, {d: points[d][own] for d in domains_of(design, name)})
+            domains = [domain for domain in domains_of(design, name) if domain in points]
+            found += _far(model, name, None, {d: points[d][own] for d in domains})
     if design.group is not None:
-        group = design.groups(frame)
         for g in np.unique(group[group >= 0]).tolist():
             found += _far(model, "", g, {d: p[group == g] for d, p in points.items()})
     _warn(found)
@@ -70,7 +95,7 @@ def _far(
     for domain, values in points.items():
         limits = own_range(model, domain, name, group)
         if limits is not None and far_outside(limits, values).any():
-            labels = [name] * (name != "" and model.design.covariates[name].factor is not None)
+            labels = [name] * (name != "" and covariate_of(model.design, name).factor is not None)
             if group is not None and model.design.group is not None:
                 labels.append(f"{model.design.group.name} {model.design.group.labels[group]!r}")
             spans = (f"{v} from {from_to(ends)}" for v, ends in domain.table(limits).items())

@@ -13,7 +13,7 @@ from stvcm.design.design import Design
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError, listing, warn
 from stvcm.model.coefficients import domains_of
-from stvcm.model.coverage import far_outside, own_range, warn_if_far
+from stvcm.model.coverage import far_outside, own_range, shared_range, warn_if_far, within
 from stvcm.model.fitted import FittedModel, look_up
 
 _CURVE_POINTS = 100
@@ -61,9 +61,11 @@ def _names(domain: Domain) -> set[str]:
     return {*domain.names, *(source.name for source in domain.sources)}
 
 
-def read_over(design: Design, name: str, over: str | Sequence[str] | None) -> list[Domain]:
+def read_over(
+    design: Design, name: str, over: str | Sequence[str] | None, minus: str | None = None
+) -> list[Domain]:
     """The domains that `over` names; by default, all that the coefficient varies over."""
-    own = domains_of(design, name)
+    own = domains_of(design, name, minus)
     choices = ", ".join(repr(d.names if len(d.names) > 1 else d.names[0]) for d in own)
     if not own:
         raise DataError(
@@ -86,16 +88,24 @@ def read_over(design: Design, name: str, over: str | Sequence[str] | None) -> li
     return whole
 
 
-def default_points(domain: Domain, alone: bool, limits: np.ndarray | None = None) -> np.ndarray:
-    """The data's own places; an even grid for a curve; the data's times beside other variables.
+def slope_domain(over: Sequence[Domain]) -> Domain:
+    """The variable along which derivative=1 takes the slope."""
+    single = [domain for domain in over if len(domain.axes) == 1]
+    if len(single) != 1:
+        names = [d.names if len(d.names) > 1 else d.names[0] for d in over]
+        raise DataError(
+            f"A slope is taken along one number or time, and this band is over {listing(names)}. "
+            "Name one such variable in over=; at= can fix the others. The coordinates of a surface "
+            "such as s(x, y) cannot be taken apart, and those of te(x, y) can."
+        )
+    return single[0]
 
-    A level whose own `limits` leave out much of the data stays within them.
-    """
+
+def default_points(domain: Domain, alone: bool, limits: np.ndarray | None = None) -> np.ndarray:
+    """The data's own places; an even grid for a curve; the data's times beside other variables."""
     if not domain.axes:
         return np.arange(len(domain.labels), dtype=float)[:, None]
-    points = domain.points
-    if limits is not None and far_outside(limits, points).any():
-        points = points[((points >= limits[0]) & (points <= limits[1])).all(axis=1)]
+    points = domain.points if limits is None else domain.points[within(limits, domain.points)]
     if domain.spatial or len(points) == 1 or (not alone and len(points) <= _MOST_TIMES):
         return points
     even = np.linspace(points[0], points[-1], _CURVE_POINTS if alone else _MOST_TIMES)
@@ -103,18 +113,34 @@ def default_points(domain: Domain, alone: bool, limits: np.ndarray | None = None
 
 
 def build_grid(
-    model: FittedModel, name: str, over: Sequence[Domain], at: Any, group: int | None = None
+    model: FittedModel,
+    name: str,
+    over: Sequence[Domain],
+    at: Any,
+    group: int | None = None,
+    minus: str | None = None,
 ) -> Grid:
     """A table gives points row by row. A dict gives some variables; the rest run over a grid.
 
-    It is for the coefficient `name`, in one `group` if that is given.
+    It is for the coefficient `name`, in one `group` if that is given, less the coefficient `minus`.
     """
+
+    def check(points: dict[Domain, np.ndarray]) -> None:
+        for each in filter(None, [name, minus]):
+            warn_if_far(model, each, group, points)
+
+    def limits(domain: Domain) -> np.ndarray | None:
+        if minus is not None:
+            return shared_range(model, domain, (name, minus), group)
+        own = own_range(model, domain, name, group)  # it matters if it leaves out much of the data
+        return own if own is not None and far_outside(own, domain.points).any() else None
+
     if at is not None and not isinstance(at, Mapping) and not hasattr(at, "columns"):
         at = _bare_values(over, at)
     if hasattr(at, "columns"):
         frame = model.coordinates.table(at, "at")
         grid = Grid(tuple(over), tuple(_read(d, frame) for d in over), index=frame.index)
-        warn_if_far(model, name, group, grid.points)
+        check(grid.points)
         return grid
 
     at = dict(at or {})
@@ -130,11 +156,11 @@ def build_grid(
             wanted = [d.names if len(d.names) > 1 else d.names[0] for d in model.design.domains]
             raise DataError(f"at= cannot use {key!r} as given. It takes: {listing(wanted)}.")
         blocks.append({domain: _read(domain, frame) for domain in given})
-        warn_if_far(model, name, group, blocks[0])
+        check(blocks[0])
         fixed = [domain for domain, p in blocks[0].items() if not np.ptp(p, axis=0).any()]
     rest = [domain for domain in over if not blocks or domain not in blocks[0]]
     alone = len(rest) == 1 and (not blocks or len(fixed) == len(blocks[0]))
-    blocks += [{d: default_points(d, alone, own_range(model, d, name, group))} for d in rest]
+    blocks += [{d: default_points(d, alone, limits(d))} for d in rest]
 
     sizes = [len(next(iter(block.values()))) for block in blocks]
     index = np.indices(sizes).reshape(len(sizes), -1)

@@ -11,18 +11,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import DataError
+from stvcm.errors import DataError, check_choice
 from stvcm.model import bands
 from stvcm.model.coefficients import (
     CoefficientFunction,
     coefficient_name,
     domains_of,
     read_views,
+    term_named,
     varying,
 )
 from stvcm.model.dependence import warn_once
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import build_grid, read_over
+from stvcm.model.grids import build_grid, read_over, slope_domain
+from stvcm.model.labels import function_name, function_names, read_versus
 from stvcm.model.placebo import PlaceboTest, placebo_test
 from stvcm.model.plots.overview import plot_fit
 from stvcm.model.variance_tests import VarianceTest, VarianceTester, find_effects
@@ -48,16 +50,17 @@ class Inference:
         group: Any = None,
         deviation: bool = False,
         versus: Any = None,
+        derivative: int = 0,
         joint: str = "simulation",
         n_sim: int = 5000,
         seed: int | None = 0,
     ) -> bands.Band:
-        """A band that holds a coefficient at all points at once.
+        """A band that holds a coefficient, or a single term, at all points at once.
 
         Parameters
         ----------
         name
-            The coefficient.
+            A coefficient, such as "income" or "g[a]", or a smooth's label, such as "s(x)".
         over
             Such as "t", ("x", "y") or ("t", "x", "y"); by default all that it varies over. The
             coefficient is averaged over the other variables.
@@ -68,9 +71,13 @@ class Inference:
         method
             "integrated" allows for the uncertainty in the terms' variances. "plugin" takes them as
             known, as is customary, and is too narrow for weakly nonlinear coefficients.
-        group, deviation, versus
+        group, deviation
             A group's label, a list of them, or "all"; the band then holds for those together.
-            `versus` names a group to subtract.
+        versus
+            What to subtract: another group, or another level of a ``by=`` factor, such as "g[b]".
+            Two levels are compared where both have data.
+        derivative
+            1 gives the slope along the number or time in `over`. For dates it is per day.
         joint
             How several groups share the level: "simulation", or the wider "bonferroni".
         n_sim, seed
@@ -85,15 +92,20 @@ class Inference:
         (True, ['t', 'estimate', 'se', 'lower', 'upper'])
         """
         design = self._model.design
-        name = coefficient_name(design, name)
-        views = read_views(design, group, deviation, versus)
+        check_choice("derivative", derivative, (0, 1))
+        name = function_name(design, name)
+        minus = read_versus(design, name, versus, group)
+        views = read_views(design, group, deviation, None if minus else versus)
+        domains = read_over(design, name, over, minus)
         alone = views[0].group if len(views) == 1 else None
         warn_once(self._model)
         return bands.make_band(
             self._model,
             name,
-            build_grid(self._model, name, read_over(design, name, over), at, alone),
+            build_grid(self._model, name, domains, at, alone, minus),
             views,
+            minus=minus,
+            along=slope_domain(domains) if derivative else None,
             level=level,
             method=method,
             joint=joint,
@@ -189,7 +201,7 @@ class Inference:
         ['t', 'x', 'y', 'estimate', 'lower', 'upper', 'sign']
         """
         model, design = self._model, self._model.design
-        own = read_over(design, coefficient_name(design, name), None)
+        own = read_over(design, function_name(design, name), None)
         over = [domain for domain in own if domain.spatial]
         if not over:
             raise DataError(f"{name!r} does not vary over places. Use band() for its curve.")
@@ -338,6 +350,7 @@ class Inference:
         """Draw each varying coefficient's curve and map, with simultaneous bands.
 
         A curve is the coefficient's average over places, and a map its average over time.
+        A smooth's label in `names`, such as "s(x)", draws that term alone.
         ``group="all"`` gives small multiples on a common scale, and `polygons` choropleths.
 
         Examples
@@ -349,7 +362,13 @@ class Inference:
         """
         design = self._model.design
         asked = varying(design) if names is None else [names] if isinstance(names, str) else names
-        chosen = [coefficient_name(design, name) for name in asked]
+        chosen = [each for name in asked for each in function_names(design, name)]
+        for term in filter(None, (term_named(design, name) for name in chosen)):
+            if len(term.marginals) > 1 and over is None:  # its averages would hide what it is for
+                if len(chosen) > 1:
+                    raise DataError(f"{term.label} takes several panels, so plot it on its own.")
+                band = self.band(term.label, level=level, group=group, deviation=deviation)
+                return band.plot(ax, polygons=polygons)
         views = read_views(design, group, deviation)
         warn_once(self._model)
         return plot_fit(self._model, chosen, over, views, level, polygons, ax)

@@ -19,6 +19,7 @@ from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel
+from stvcm.model.predictor import LinearPredictor
 
 
 class KrigedErrors(NamedTuple):
@@ -31,13 +32,14 @@ class KrigedErrors(NamedTuple):
 
 @one_thread_pool()
 def kriged_errors(
-    model: FittedModel, frame: pd.DataFrame, weights: np.ndarray | None, with_variance: bool
+    predictor: LinearPredictor, frame: pd.DataFrame, weights: np.ndarray | None, with_variance: bool
 ) -> KrigedErrors:
     """Without `weights`, a row has the mean weight of the nearest place."""
+    model = predictor.model
     problem, solution, design = model.correlated(), model.solution, model.design
     assert model.errors and solution.errors
     rows, sites, covariance = problem.sample, problem.route.sites, solution.errors.covariance
-    working, group = problem.working_at(solution), design.groups(frame)
+    working, group = problem.working_at(solution), predictor.groups(frame)
     points, time = model.errors.locate(frame)
     strangers = np.where(group == UNSEEN, design.layout.groups, group)
     both = joined(problem.kernel_at(solution), points, time, strangers)
@@ -53,7 +55,7 @@ def kriged_errors(
 
     residuals = working.z - rows.multiply(solution.coefficients)
     mean, variance = np.zeros((2, len(frame)))
-    new = design.rows(frame, group=np.maximum(group, 0)) if with_variance else None
+    new = predictor.rows(frame, np.maximum(group, 0)) if with_variance else None
     waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def settle() -> None:  # several neighbourhoods at a time, since they share rows of X
@@ -65,7 +67,9 @@ def kriged_errors(
         K = sparse.csr_array(
             (values, columns, np.append(0, sizes.cumsum())), (len(own), len(sites))
         )
-        variance[own] += _through_coefficients(model, rows, K, new, own, group[own] == UNSEEN)
+        x = _over_all_coefficients(new, np.argsort(new.order)[own]) * predictor.kept
+        x[group[own] == UNSEEN, design.layout.width :] = 0  # a new group has the global part
+        variance[own] += _through_coefficients(model, rows, K, x)
         waiting.clear()
 
     for own, observed, k, left in krige(both, sites, rows.y):
@@ -83,20 +87,13 @@ def kriged_errors(
 
 
 def _through_coefficients(
-    model: FittedModel,
-    rows: Rows,
-    K: sparse.csr_array,
-    new: Rows,
-    own: np.ndarray,
-    unseen: np.ndarray,
+    model: FittedModel, rows: Rows, K: sparse.csr_array, x: np.ndarray
 ) -> np.ndarray:
-    """var (x - X'k)'b - var x'b, for the new rows `own`, whose weights are the rows of K."""
+    """var (x - X'k)'b - var x'b, for the new rows x, whose weights are the rows of K."""
     layout, used = rows.layout, np.unique(K.indices)
-    carried = np.zeros((len(own), layout.size))
+    carried = np.zeros_like(x)
     for part in chunks(len(used), layout.size):
         carried += K[:, used[part]] @ _over_all_coefficients(rows, used[part])
-    x = _over_all_coefficients(new, np.argsort(new.order)[own])
-    x[unseen, layout.width :] = 0  # a group that the model has not seen has the global part
     return np.einsum("ij,ji->i", carried - 2 * x, model.solution.factor.solve(carried.T))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,16 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import DataError, check_choice, check_level, listing, warn
+from stvcm.errors import DataError, check_choice, check_level, warn
 from stvcm.inference.predictive import predictive_summary
 from stvcm.inputs.columns import numeric
-from stvcm.inputs.labels import UNSEEN
 from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
-from stvcm.linalg.products import Blocks
-from stvcm.model.coverage import warn_of_far_rows
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import warn_if_outside
 from stvcm.model.kriged import kriged_errors
+from stvcm.model.labels import find_terms, term_columns
+from stvcm.model.predictor import LinearPredictor
 
 _COLUMNS = ["mean", "se", "lower", "upper"]
 
@@ -30,26 +29,53 @@ class Wanted:
 
     level: float | None = None
     observation: bool = False
-    exclude: Any = None
+    linear: bool = False  # on the link scale
+    without: frozenset[str] = frozenset()  # the labels of terms
+    kriged: bool = False
 
-    def __post_init__(self) -> None:
-        if self.level is not None:
-            check_level(self.level)
-        check_choice("observation", self.observation, (True, False))
-        for name in self.excluded:
-            check_choice("exclude", name, ("errors",))
+    @classmethod
+    def read(
+        cls,
+        model: FittedModel,
+        which: str,
+        exclude: Any,
+        level: float | None = None,
+        observation: bool = False,
+    ) -> Wanted:
+        if level is not None:
+            check_level(level)
+        check_choice("observation", observation, (True, False))
+        check_choice("which", which, ("mean", "linear"))
+        linear = which == "linear"
+        if observation and linear and not model.solution.family.linear:
+            raise ValueError('A new observation has no link scale. Leave out which="linear".')
+        names = [] if exclude is None else list(exclude) if np.iterable(exclude) else [exclude]
+        names = [exclude] if isinstance(exclude, str) else names
+        kriged = model.errors is not None and "errors" not in names
+        if model.errors is not None or "errors" not in model.design.parametric_labels:
+            names = [name for name in names if name != "errors"]
+        without = frozenset(label for name in names for label in find_terms(model.design, name))
+        return cls(level, observation, linear, without, kriged)
 
-    @property
-    def excluded(self) -> list[str]:
-        return [self.exclude] if isinstance(self.exclude, str) else list(self.exclude or ())
-
-    def kriges(self, model: FittedModel) -> bool:
-        return model.errors is not None and "errors" not in self.excluded
+    def predictor(self, model: FittedModel) -> LinearPredictor:
+        return LinearPredictor(model, self.without, self.observation)
 
     def columns(self, model: FittedModel) -> list[str]:
-        return model.design.columns + (
-            model.errors.columns if model.errors and self.kriges(model) else []
-        )
+        kriged = model.errors.columns if model.errors and self.kriged else []
+        return self.predictor(model).columns + kriged
+
+
+def read_rows(
+    model: FittedModel, data: Any, columns: Sequence[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """A new table, or else the fit's own, and which of its rows have all that `columns` need."""
+    optional = model.design.response.weight_columns
+    frame = (
+        model.table() if data is None else model.coordinates.table(data, "new", columns, optional)
+    )
+    require_columns(frame, columns, table="new")
+    complete = find_complete(frame, columns).keep
+    return frame, complete & own_rows(model) if data is None else complete
 
 
 def predict(model: FittedModel, data: Any, wanted: Wanted) -> Any:
@@ -57,13 +83,8 @@ def predict(model: FittedModel, data: Any, wanted: Wanted) -> Any:
     if is_partitioned(data):
         return _predict_lazily(model, data, wanted)
     if data is None:  # the fitted values: a row's own residual would only give back its response
-        wanted = replace(wanted, exclude=[*wanted.excluded, "errors"])
-    read = wanted.columns(model), model.design.response.weight_columns
-    frame = model.table() if data is None else model.coordinates.table(data, "new", *read)
-    require_columns(frame, wanted.columns(model), table="new")
-    complete = find_complete(frame, wanted.columns(model)).keep
-    if data is None:
-        complete &= own_rows(model)
+        wanted = replace(wanted, kriged=False)
+    frame, complete = read_rows(model, data, wanted.columns(model))
     values = np.full((len(frame), 1 if wanted.level is None else len(_COLUMNS)), np.nan)
     if complete.any():
         values[complete] = _predict_rows(
@@ -72,6 +93,25 @@ def predict(model: FittedModel, data: Any, wanted: Wanted) -> Any:
     if wanted.level is None:
         return pd.Series(values[:, 0], frame.index)
     return pd.DataFrame(values, frame.index, _COLUMNS)
+
+
+def predict_terms(model: FittedModel, data: Any) -> pd.DataFrame:
+    """Each term's part of the linear predictor: X b, with all other coefficients at zero."""
+    design, predictor = model.design, LinearPredictor(model)
+    frame, complete = read_rows(model, data, predictor.columns)
+    terms = term_columns(design)
+    terms.pop("Intercept", None)
+    values = np.full((len(frame), len(terms)), np.nan)
+    if complete.any():
+        rows, seen = predictor.checked_rows(frame[complete])
+        for j, columns in enumerate(terms.values()):
+            own = np.zeros(design.layout.size)
+            own[columns] = model.solution.coefficients[columns]
+            part = rows.in_table_order(rows.multiply(own))
+            part += (design.means - design.origin) @ own[: len(design.means)]
+            is_deviation = design.layout.width <= columns[0] < design.layout.dense
+            values[complete, j] = part * seen if is_deviation else part
+    return pd.DataFrame(values, frame.index, list(terms))
 
 
 def own_rows(model: FittedModel) -> np.ndarray:
@@ -99,7 +139,7 @@ def observed_and_fitted(model: FittedModel) -> tuple[pd.Series, pd.Series]:
     observed, fitted = (model.on_index(values) for values in model.fitted[:2])
     if model.idle is not None and (idle := model.idle & own_rows(model)).any():
         frame = model.table()[idle]
-        fitted[idle] = _predict_rows(model, frame, Wanted(exclude="errors"))[:, 0]
+        fitted[idle] = _predict_rows(model, frame, Wanted())[:, 0]
         with suppress(DataError):  # these rows' responses were never checked
             observed[idle] = model.design.response.read(frame)[0]
     return observed, fitted
@@ -108,11 +148,12 @@ def observed_and_fitted(model: FittedModel) -> tuple[pd.Series, pd.Series]:
 def _predict_rows(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> np.ndarray:
     solution, level = model.solution, wanted.level
     family, scale = solution.family, solution.scale
-    eta, variance = _linear_predictor(model, frame, level is not None)
-    weights = _weights(model, frame) if wanted.observation or wanted.kriges(model) else None
+    predictor = wanted.predictor(model)
+    eta, variance = predictor.evaluate(frame, level is not None)
+    weights = _weights(model, frame) if wanted.observation or wanted.kriged else None
     noise = np.ones(len(frame))  # a Gaussian row's own error variance, at weight 1, over the scale
-    if wanted.kriges(model):
-        errors = kriged_errors(model, frame, weights, level is not None)
+    if wanted.kriged:
+        errors = kriged_errors(predictor, frame, weights, level is not None)
         eta, variance, noise = eta + errors.mean, variance + errors.variance, errors.noise
     elif solution.errors is not None and not family.linear:
         latent = solution.errors.covariance
@@ -120,7 +161,7 @@ def _predict_rows(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> np
     elif not family.linear:
         noise *= 0
     if level is None:
-        return family.mean(eta)[:, None]
+        return (eta if wanted.linear else family.mean(eta))[:, None]
 
     if wanted.observation:
         weights = _usual_weights(model, len(frame)) if weights is None else weights
@@ -131,6 +172,8 @@ def _predict_rows(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> np
             [family.mean(eta), *predictive_summary(family, eta, se, weights, scale, level)]
         )
     reach = se * solution.t_quantile(level)
+    if wanted.linear:
+        return np.column_stack([eta, se, eta - reach, eta + reach])
     lower, upper = np.sort([family.mean(eta - reach), family.mean(eta + reach)], axis=0)
     return np.column_stack([family.mean(eta), se * np.abs(family.slope(eta)), lower, upper])
 
@@ -163,7 +206,7 @@ def _usual_weights(model: FittedModel, count: int) -> np.ndarray:
 def _predict_lazily(model: FittedModel, data: Any, wanted: Wanted) -> Any:
     headers = pd.DataFrame(columns=clean_headers(data.columns))
     require_columns(headers, wanted.columns(model), table="new")
-    if not (wanted.kriges(model) or wanted.observation):  # the workers need no rows
+    if not (wanted.kriged or wanted.observation):  # the workers need no rows
         model = replace(model, frame=None, mask=None)
     meta = (None, float) if wanted.level is None else dict.fromkeys(_COLUMNS, float)
     return data.map_partitions(partial(_predict_partition, model, wanted), meta=meta)
@@ -174,63 +217,3 @@ def _predict_partition(model: FittedModel, wanted: Wanted, frame: pd.DataFrame) 
         return predict(model, frame, wanted)
     empty = pd.DataFrame(index=frame.index, columns=_COLUMNS, dtype=float)
     return empty["mean"].rename(None) if wanted.level is None else empty
-
-
-def _linear_predictor(
-    model: FittedModel, frame: pd.DataFrame, with_variance: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    design, solution = model.design, model.solution
-    points = {domain: domain.read(frame) for domain in design.domains}
-    for domain, values in points.items():
-        warn_if_outside(domain, values)
-    warn_of_far_rows(model, frame, points)
-    group = design.groups(frame)
-    eta, variance = np.zeros((2, len(frame)))
-
-    known = group != UNSEEN
-    if known.any():
-        rows = design.rows(frame if known.all() else frame[known], group=group[known])
-        eta[known] = rows.in_table_order(rows.predictor(solution.coefficients))
-        if with_variance:
-            variance[known] = rows.in_table_order(rows.quadratic(model.covariance))
-    if design.group is not None and not known.all():
-        strangers = design.group.sources[0].evaluate(frame[~known]).unique()
-        warn(
-            f"{design.group.name!r} has groups that the model has not seen: {listing(strangers)}. "
-            "They get the global coefficients, and wider intervals."
-        )
-        rows = design.rows(frame[~known], group=0 * group[~known])
-        overall = solution.coefficients.copy()
-        overall[design.layout.width : design.layout.dense] = 0
-        eta[~known] = rows.in_table_order(rows.predictor(overall))
-        if with_variance:
-            variance[~known] = rows.in_table_order(rows.quadratic(_new_group_covariance(model)))
-
-    effects = {effect.label: effect for effect in model.effects.all}
-    for term in design.random:
-        new = term.factor.codes(frame, unseen="allow") == UNSEEN
-        if new.any():
-            warn(
-                f"{new.sum():,} rows have a level of {term.factor.name!r} that the model has not "
-                f"seen. Their {term.label} is taken as 0, and their intervals are wider."
-            )
-            prior = model.variance(effects[term.label]) / solution.scale
-            variance += new * term.values(frame) ** 2 * prior
-    return eta, variance
-
-
-def _new_group_covariance(model: FittedModel) -> Blocks:
-    """The global part's uncertainty, plus the spread of a deviation like those seen."""
-    solution, layout = model.solution, model.design.layout
-    solved = solution.factor.solve(np.eye(layout.size, layout.width))
-    precision = solution.factor.precision[layout.width : layout.dense].reshape(layout.groups, -1)
-    free = precision[0] == 0
-    prior = np.divide(1, precision, out=np.zeros_like(precision), where=~free).mean(axis=0)
-    spread = np.diag(prior)
-    if free.any():  # these have no variance of their own, so use how the groups' estimates vary
-        estimates = layout.by_group(solution.coefficients)[:, free]
-        spread[np.ix_(free, free)] = np.cov(estimates, rowvar=False) / solution.scale
-    # A new group differs from the mean of those seen by a little more than they do.
-    dense = solved[: layout.width] + spread * (1 + 1 / layout.groups)
-    levels = model.covariance.levels if layout.effects else np.zeros((0, 0, 0))
-    return Blocks(dense[None], solved[None, layout.dense :], levels)

@@ -11,15 +11,17 @@ import pandas as pd
 from stvcm.design.design import MarginalSmooth
 from stvcm.errors import listing
 from stvcm.model.coefficients import terms_of, varying
+from stvcm.model.comparison import aic, corrected_aic
 from stvcm.model.dependence import caution
 from stvcm.model.errors import describe_errors, error_notes
 from stvcm.model.fitted import FittedModel
+from stvcm.model.goodness import Goodness
 from stvcm.model.tables import group_table, with_intervals
 from stvcm.report.formatting import format_label
 from stvcm.report.summary import Facts, Notes, Summary, Table
 
 
-def summarise(model: FittedModel, terms: pd.DataFrame, aic: float) -> Summary:
+def summarise(model: FittedModel, terms: pd.DataFrame) -> Summary:
     design = model.design
     random = terms.index.isin([term.label for term in design.random])
     groups = (
@@ -31,7 +33,7 @@ def summarise(model: FittedModel, terms: pd.DataFrame, aic: float) -> Summary:
     return Summary(
         "Varying coefficient model",
         [
-            Facts(None, _facts(model, aic)),
+            Facts(None, _facts(model)),
             Facts("How the formula was read", _reading(model), listed=True),
             Facts("Correlated errors", describe_errors(model), listed=True),
             Table(
@@ -53,33 +55,42 @@ def _random_effects(model: FittedModel, terms: pd.DataFrame) -> pd.DataFrame:
     return table[["levels", "edf", "variance", "sd", "statistic", "pvalue"]]
 
 
-def _facts(model: FittedModel, aic: float) -> dict[str, Any]:
+def _facts(model: FittedModel) -> dict[str, Any]:
     solution, family = model.solution, model.solution.family
     method = "REML" if model.restricted else "ML"
+    approximation = "" if family.linear else " (PQL)" if model.errors else " (Laplace)"
+    quasi = "" if family.has_likelihood else "quasi-"
+    criterion = {f"{method} log {quasi}likelihood": -solution.criterion / 2}
+    if model.gcv is not None:
+        method, approximation = "GCV.Cp", ""
+        criterion = {"UBRE score" if family.known_scale else "GCV score": model.gcv}
+    if solution.penalty.gamma != 1:
+        criterion["Gamma"] = solution.penalty.gamma
     native = model.backend == "native"
     facts: dict[str, Any] = {
         "Formula": model.design.parsed.text,
         "Family": str(family),
-        "Method": method
-        + ("" if family.linear else " (PQL)" if model.errors else " (Laplace)")
-        + ("" if native else " (MixedLM)"),
+        "Method": method + approximation + ("" if native else " (MixedLM)"),
         "Rows": solution.nobs,
         "Converged": ("yes" if solution.converged else "NO") + f", {solution.steps} steps" * native,
         "Total edf": float(solution.edf.sum()),
         "Scale": solution.scale,
-        f"{method} log {'' if family.has_likelihood else 'quasi-'}likelihood": -solution.criterion
-        / 2,
-        "AIC": aic,
+        **criterion,
+        "AIC": aic(model),
     }
+    if family.has_likelihood and model.gcv is None:
+        facts["AIC, corrected"] = corrected_aic(model)
     if model.ar1 is not None:
         facts["AR(1) correlation"] = model.solution.rho
         facts["AR(1) step"] = str(model.ar1.step_in(model.kept()))
     facts |= {name.replace("_", " ").capitalize(): v for name, v in family.parameters.items()}
-    if family.linear and model.frame is not None:
-        y, mean, _ = model.fitted
-        weights = model.design.response.read(model.kept())[1]
-        total = weights @ (y - weights @ y / weights.sum()) ** 2
-        facts["R-squared"] = float(1 - weights @ (y - mean) ** 2 / total)
+    if model.frame is not None:
+        goodness = Goodness.of(model)
+        facts["Deviance explained"] = goodness.deviance_explained
+        if model.design.parsed.mgcv:
+            facts["Adjusted R-squared"] = goodness.adjusted_r_squared(solution.edf.sum())
+        elif family.linear:
+            facts["R-squared"] = goodness.r_squared
     return facts
 
 

@@ -17,10 +17,14 @@ from stvcm.model.coefficients import CoefficientFunction, coefficient_name, doma
 from stvcm.model.coverage import warn_if_far
 from stvcm.model.errors import error_estimates
 from stvcm.model.fitted import FittedModel
+from stvcm.model.goodness import Goodness
 from stvcm.model.grids import warn_if_outside
 from stvcm.model.inference import Inference
 from stvcm.model.mixed import MixedModel, make_mixed_model
+from stvcm.model.posterior import CoefficientPosterior, parametric_covariance
 from stvcm.model.report import summarise
+from stvcm.model.simulation import simulate
+from stvcm.report.names import ModelNames
 from stvcm.report.summary import Summary
 from stvcm.storage.files import Saveable
 
@@ -83,6 +87,31 @@ class Fit(Inference, Saveable):
         return self._observed_and_fitted[0] - self._observed_and_fitted[1]
 
     @property
+    def resid_pearson(self) -> pd.Series:
+        """`resid` over the SD that the family and the weights give it at a scale of 1."""
+        return self._model.on_index(Goodness.of(self._model).pearson)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The root of each row's part of the `deviance`, with the sign of `resid`."""
+        return self._model.on_index(Goodness.of(self._model).signed_roots)
+
+    @property
+    def deviance(self) -> float:
+        """The lack of fit of `fittedvalues`. If Gaussian, the weighted residual sum of squares."""
+        return Goodness.of(self._model).deviance
+
+    @property
+    def deviance_explained(self) -> float:
+        """The share by which `deviance` is below that of a constant, with the same offset."""
+        return Goodness.of(self._model).deviance_explained
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` minus `edf`."""
+        return self.nobs - self.edf
+
+    @property
     def scale(self) -> float:
         """The error variance, or the dispersion; 1 for counts and binary outcomes."""
         return float(self._model.solution.scale)
@@ -106,6 +135,22 @@ class Fit(Inference, Saveable):
     def aic(self) -> float:
         """The AIC given the fitted coefficients, which count by their edf."""
         return comparison.aic(self._model)
+
+    @property
+    def aic_corrected(self) -> float:
+        """`aic`, with a further charge for estimating the smoothness, as in mgcv's ``AIC()``."""
+        return comparison.corrected_aic(self._model)
+
+    @property
+    def bic(self) -> float:
+        """`aic`, with log(`nobs`) in the place of its 2 for each degree of freedom."""
+        return comparison.bic(self._model)
+
+    @property
+    def model(self) -> ModelNames:
+        """The names of the response and of `params`, where statsmodels' ``summary_col`` looks."""
+        design = self._model.design
+        return ModelNames(design.response.name, list(design.parametric.names))
 
     @property
     def converged(self) -> bool:
@@ -160,7 +205,7 @@ class Fit(Inference, Saveable):
 
         Print it, show it in a notebook, or call its ``as_latex()``.
         """
-        return summarise(self._model, self._terms, self.aic)
+        return summarise(self._model, self._terms)
 
     @interval_level
     def conf_int(self, level: float = 0.95, *, alpha: float | None = None) -> pd.DataFrame:
@@ -176,6 +221,34 @@ class Fit(Inference, Saveable):
         (2, 2)
         """
         return tables.with_intervals(self._model, level)[["lower", "upper"]]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`. `posterior` has that of all the coefficients.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.cov_params().shape
+        (2, 2)
+        """
+        return parametric_covariance(self._model)
+
+    def posterior(self) -> CoefficientPosterior:
+        """The distribution of all the coefficients: ``mean``, ``cov``, ``matrix`` and ``sample``.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t, k=4)", stvcm.datasets.simulate_panel(50, 8))
+        >>> posterior = fit.posterior()
+        >>> list(posterior.mean.index)
+        ['Intercept', 's(t).1', 's(t).2', 's(t).3']
+        >>> curves = posterior.matrix({"t": [1997, 2001]}) @ posterior.sample(500).T
+        >>> curves.shape
+        (2, 500)
+        """
+        return CoefficientPosterior(self._model)
 
     def smooth_table(self) -> pd.DataFrame:
         """By term label: edf, variance, and a test that the whole term is zero (Wood 2013).
@@ -201,12 +274,22 @@ class Fit(Inference, Saveable):
         """
         return tables.random_table(self._model)
 
-    def predict(self, new: Any = None, *, exclude: str | Sequence[str] | None = None) -> pd.Series:
+    def predict(
+        self, new: Any = None, *, which: str = "mean", exclude: str | Sequence[str] | None = None
+    ) -> pd.Series:
         """The mean for each row of `new` (by default, the data); NaN where an input is missing.
 
         With ``correlation=``, each row of `new` also gets the error that the residuals near it
-        predict (kriging), unless `exclude` is "errors". Without `new` it is `fittedvalues`.
+        predict (kriging), unless `exclude` has "errors". Without `new` it is `fittedvalues`.
         A Dask table gives a Dask series, computed when you ask for it.
+
+        Parameters
+        ----------
+        which
+            "mean", or "linear" for the linear predictor, which is on the link scale.
+        exclude
+            Terms to leave out, by their labels in `terms` or as the formula spells them. `new` need
+            not have their columns. The name after ``|`` leaves out all the groups' deviations.
 
         Examples
         --------
@@ -215,7 +298,8 @@ class Fit(Inference, Saveable):
         >>> fit.predict({"t": [1997, None]}).isna().tolist()
         [False, True]
         """
-        return prediction.predict(self._model, new, prediction.Wanted(exclude=exclude))
+        wanted = prediction.Wanted.read(self._model, which, exclude)
+        return prediction.predict(self._model, new, wanted)
 
     def get_prediction(
         self,
@@ -223,12 +307,14 @@ class Fit(Inference, Saveable):
         *,
         level: float = 0.95,
         observation: bool = False,
+        which: str = "mean",
         exclude: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """What `predict` gives, with its standard error and a pointwise interval.
 
         They are those of the mean or, with ``observation=True``, of a new observation. That takes
-        its weight or trials from the same columns as the fit did.
+        its weight or trials from the same columns as the fit did. If `exclude` leaves out a random
+        effect or the groups, the observation is from a new level, and its interval is wider.
 
         Examples
         --------
@@ -237,7 +323,38 @@ class Fit(Inference, Saveable):
         >>> list(fit.get_prediction({"t": [1997]}))
         ['mean', 'se', 'lower', 'upper']
         """
-        return prediction.predict(self._model, new, prediction.Wanted(level, observation, exclude))
+        wanted = prediction.Wanted.read(self._model, which, exclude, level, observation)
+        return prediction.predict(self._model, new, wanted)
+
+    def terms(self, new: Any = None) -> pd.DataFrame:
+        """Each term's part of the linear predictor, for each row of `new` (by default, the data).
+
+        With a constant and any offset they add up to it. Smooths are centred as in the model.
+        Parametric terms are centred at the data's means, but for `gam` they are not, as in mgcv.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ income * s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> list(fit.terms())
+        ['income', 's(t)', 's(t):income']
+        """
+        return prediction.predict_terms(self._model, new)
+
+    def simulate(self, n: int = 1, seed: int | None = 0) -> pd.DataFrame:
+        """`n` new responses for the data's rows, one column a draw.
+
+        The coefficients and random effects keep their estimates. The errors are new, with the
+        fitted correlation if there is one. Successes in trials come as proportions.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> fit = stvcm.fit("access ~ s(t)", stvcm.datasets.simulate_panel(50, 8))
+        >>> fit.simulate(3).shape
+        (400, 3)
+        """
+        return simulate(self._model, n, seed)
 
     def coefficient(
         self, name: str, at: Any = None, *, group: Any = None, deviation: bool = False

@@ -18,8 +18,9 @@ def compare(*fits: Any, names: Sequence[str] | None = None, by: str | None = Non
     names
         Their labels in the table.
     by
-        For results of `fit`: "aic" (the default) gives edf and AIC, and the likelihoods too where
-        they are comparable; "llf" insists on the likelihoods, and says why if they are not.
+        For results of `fit`: "aic" (the default) gives edf, the AIC and the corrected AIC, and the
+        likelihoods too where they are comparable; "llf" insists on the likelihoods, and says why if
+        they are not.
 
     Raises
     ------
