@@ -56,6 +56,11 @@ def _hessian(solution: Solution, restricted: bool, free: np.ndarray) -> np.ndarr
     )
     mode.coefficients, mode.scale, mode.dof = solution.coefficients, solution.scale, solution.dof
     mode.integrate(restricted)
+    if not (solution.family.linear or solution.family.known_scale):
+        # The fit reports Pearson's scale. The likelihood's own makes the roughness equal the edf.
+        share = solution.shares[free].sum(axis=0)
+        roughness = share @ (solution.factor.precision * solution.coefficients**2)
+        mode.scale = roughness / (share @ mode.integrated.edf)
     v = solution.variances[free]
     return mode.derivatives().hessian[np.ix_(free, free)] * np.outer(v, v) / 2
 

@@ -14,7 +14,7 @@ from stvcm.model.fitted import FittedModel
 
 def aic(model: FittedModel) -> float:
     """Conditional on the fitted coefficients, which count by their edf."""
-    return -2 * model.loglik + 2 * _parameters(model)
+    return float(-2 * model.loglik + 2 * _parameters(model))
 
 
 def corrected_aic(model: FittedModel) -> float:
@@ -26,7 +26,7 @@ def corrected_aic(model: FittedModel) -> float:
 
 
 def bic(model: FittedModel) -> float:
-    return -2 * model.loglik + float(np.log(model.solution.nobs)) * _parameters(model)
+    return float(-2 * model.loglik + np.log(model.solution.nobs) * _parameters(model))
 
 
 def _parameters(model: FittedModel) -> float:

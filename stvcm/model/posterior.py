@@ -118,7 +118,13 @@ class CoefficientPosterior:
     def _covariance(self) -> np.ndarray:
         solution, size = self._model.solution, len(self._kept)
         check_memory(32 * size**2, f"The covariance of {size:,} coefficients", _REMEDY)
-        covariance = self._shown(self._shown(solution.factor.solve(np.eye(size))).T)
+        factor = solution.factor
+        inverse = factor.solve(np.eye(size))
+        # Where the data add nothing to the prior, solving for groups leaves only rounding error.
+        idle = np.flatnonzero(factor.precision > 1e8 * factor.system.diagonal)
+        inverse[idle], inverse[:, idle] = 0, 0
+        inverse[idle, idle] = 1 / factor.precision[idle]
+        covariance = self._shown(self._shown(inverse).T)
         return solution.scale * (covariance + covariance.T) / 2
 
     @cached_property

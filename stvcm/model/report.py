@@ -65,7 +65,7 @@ def _facts(model: FittedModel) -> dict[str, Any]:
         method, approximation = "GCV.Cp", ""
         criterion = {"UBRE score" if family.known_scale else "GCV score": model.gcv}
     if solution.penalty.gamma != 1:
-        criterion["Gamma"] = solution.penalty.gamma
+        criterion["Smoothing gamma"] = solution.penalty.gamma
     native = model.backend == "native"
     facts: dict[str, Any] = {
         "Formula": model.design.parsed.text,
