@@ -49,8 +49,7 @@ class Wanted:
         linear = which == "linear"
         if observation and linear and not model.solution.family.linear:
             raise ValueError('A new observation has no link scale. Leave out which="linear".')
-        names = [] if exclude is None else list(exclude) if np.iterable(exclude) else [exclude]
-        names = [exclude] if isinstance(exclude, str) else names
+        names = [] if exclude is None else [exclude] if np.isscalar(exclude) else list(exclude)
         kriged = model.errors is not None and "errors" not in names
         if model.errors is not None or "errors" not in model.design.parametric_labels:
             names = [name for name in names if name != "errors"]

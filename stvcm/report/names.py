@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 
-class ModelNames(NamedTuple):
+@dataclass(frozen=True)
+class ModelNames:
     endog_names: str  # the response
     exog_names: list[str]  # the index of `params`

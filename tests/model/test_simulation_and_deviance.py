@@ -1,5 +1,7 @@
 """Simulated responses, and the statistics that statsmodels has too."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +111,15 @@ def test_the_corrected_aic_is_in_the_summary_and_the_comparison_whatever_the_uni
     assert stvcm.compare(line, fit)["aic_corrected"].tolist() == [line.aic, fit.aic_corrected]
     moved = stvcm.fit(formula, DATA[::-1].assign(access=1e4 * DATA["access"], t=DATA["t"] / 50))
     assert moved.aic_corrected - moved.aic == pytest.approx(fit.aic_corrected - fit.aic, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "score"), [("gaussian", "GCV score"), ("poisson", "UBRE score")]
+)
+def test_a_fit_by_gcv_shows_its_score_and_no_likelihood(family, score):
+    reml = stvcm.gam("count ~ s(income, k=5)", DATA, family=family, gamma=1.4)
+    fit = stvcm.Fit(replace(reml._model, gcv=2.5))
+    facts = fit.summary().sections[0].facts
+    assert (facts["Method"], facts[score], facts["Smoothing gamma"]) == ("GCV.Cp", 2.5, 1.4)
+    assert not any("likelihood" in name or "corrected" in name for name in facts)
+    assert fit.aic_corrected == fit.aic and "llf" not in stvcm.compare(fit, reml)
