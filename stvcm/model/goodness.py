@@ -35,8 +35,8 @@ class Goodness:
 
     @property
     def pearson(self) -> np.ndarray:
-        variance = self.family.variance(self.family.mean(self.eta))
-        return self._residuals * np.sqrt(self.weights / variance)
+        precision = self.family.row_precision(self.family.mean(self.eta), self.weights)
+        return self._residuals * np.sqrt(precision)
 
     @property
     def signed_roots(self) -> np.ndarray:
