@@ -142,7 +142,9 @@ def fit_strong(
             break
         kept |= strong  # more columns matter at these variances
     if 2 * search.left > _LAST_STEP / 10:
-        search = search_variances(evaluate, weights, system.diagonal, start, held, _LAST_STEP, on_step)
+        search = search_variances(
+            evaluate, weights, system.diagonal, start, held, _LAST_STEP, on_step
+        )
         start = search.trial.variances if search.ahead is None else search.ahead
     coefficients = np.zeros(layout.size)
     coefficients[own] = search.trial.coefficients

@@ -20,6 +20,7 @@ from stvcm.mixed_frequency.joint import PanelEstimate
 from stvcm.mixed_frequency.plots import plot_curves
 from stvcm.mixed_frequency.report import fit_summary
 from stvcm.mixed_frequency.rows import PanelRows
+from stvcm.report.names import ModelNames
 from stvcm.report.summary import Summary
 from stvcm.storage.files import Saveable
 
@@ -65,6 +66,11 @@ class MixedFrequencyFit(Saveable):
         """Two-sided p-values of `params` against zero."""
         tail = special.stdtr(self._estimate.dof, -self.tvalues.abs())
         return (2 * tail).rename("pvalue")
+
+    @property
+    def model(self) -> ModelNames:
+        """The names of the response and of `params`, where statsmodels' ``summary_col`` looks."""
+        return ModelNames(self.formula.partition("~")[0].strip(), list(self._design.names))
 
     @property
     def rho(self) -> float:

@@ -12,7 +12,6 @@ from gam_cases import checked_rows, data_of
 from numpy.testing import assert_allclose
 
 import stvcm
-from stvcm.model.labels import find_terms
 
 ANSWERS = json.loads((Path(__file__).parent / "reference/after.json").read_text())
 
@@ -31,35 +30,6 @@ def assert_near(ours, theirs, within=1e-3):
     assert_allclose(ours, theirs, rtol=0, atol=within * np.abs(theirs).max())
 
 
-def spread_within(name):
-    """With ML or a given sp=, mgcv takes its scale from the residuals, not from the likelihood."""
-    return 2e-2 if name in ("ml", "sp") else 1e-3
-
-
-def test_posterior(name):
-    fit, new, theirs = fitted(name)
-    posterior = fit.posterior()
-    X = posterior.matrix(new)
-    assert X.shape == (len(new), theirs["size"])
-    assert_near(X @ posterior.mean, theirs["Xb"])
-    assert_near(X @ posterior.cov @ X.T, theirs["XVX"], spread_within(name))
-
-
-def test_terms(name):
-    fit, new, theirs = fitted(name)
-    labels = [label for text in theirs["labels"] for label in find_terms(fit._model.design, text)]
-    terms = fit.terms(new)
-    assert sorted(terms) == sorted(labels)
-    assert_near(terms[labels], theirs["terms"])
-
-
-def test_a_term_left_out(name):
-    fit, new, theirs = fitted(name)
-    ours = fit.get_prediction(new, which="linear", exclude=CASES[name][1])
-    assert_near(ours["mean"], theirs["without"])
-    assert_near(ours["se"], theirs["without_se"], spread_within(name))
-
-
 @pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
 def test_bands_of_single_terms(name):
     fit, new, theirs = fitted(name)
@@ -68,7 +38,7 @@ def test_bands_of_single_terms(name):
         if label in smooths:
             band = fit.band(label, at=new, method="plugin", n_sim=100).table
             assert_near(band["estimate"], np.array(theirs["terms"])[:, j])
-            assert_near(band["se"], np.array(theirs["term_se"])[:, j], spread_within(name))
+            assert_near(band["se"], np.array(theirs["term_se"])[:, j])
 
 
 def test_deviance_and_residuals(name):

@@ -48,7 +48,7 @@ class Sheet(NamedTuple):
     @property
     def domain(self) -> Domain:
         """What it is drawn over: space if there is any."""
-        return max(self.grid.free or self.grid.domains, key=lambda domain: domain.spatial)
+        return max(self.grid.free or self.grid.domains, key=lambda d: (d.spatial, bool(d.axes)))
 
     @property
     def unsure(self) -> np.ndarray:
@@ -132,7 +132,7 @@ def _draw_bands(axes: Sequence[Axes], sheets: Sequence[Sheet]) -> None:
     """All panels show zero, unless it is so far from every band that it would flatten them."""
     low, high = value_range([limit for sheet in sheets for limit in (sheet.lower, sheet.upper)])
     for ax, sheet in zip(axes, sheets, strict=True):
-        (_draw_curve if sheet.domain.graph is None else _draw_intervals)(ax, sheet)
+        (_draw_curve if sheet.domain.axes else _draw_intervals)(ax, sheet)
         ax.set_ylabel("coefficient")
         set_title(ax, sheet.title)
         draw_zero(ax, into_view=max(low, -high) <= (high - low) / 2)

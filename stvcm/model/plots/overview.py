@@ -12,7 +12,7 @@ from stvcm.design.domains import Domain
 from stvcm.errors import DataError
 from stvcm.inputs.columns import distinct_rows
 from stvcm.model.bands import make_band
-from stvcm.model.coefficients import CoefficientFunction, GroupContrast
+from stvcm.model.coefficients import CoefficientFunction, GroupContrast, covariate_of
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import Grid, build_grid, read_over
 from stvcm.model.plots import band_plots
@@ -72,7 +72,11 @@ def _domains(model: FittedModel, name: str, names: Sequence[str], over: Any) -> 
     chosen = []
     for domain in read_over(model.design, name, over):
         owners = {term.coefficient for term in CoefficientFunction(model, name, [domain]).terms}
-        if len(domain.names) <= 2 and (name in owners or owners - set(names)):
+        if (
+            domain.levels is None
+            and len(domain.names) <= 2
+            and (name in owners or owners - set(names))
+        ):
             chosen.append(domain)
     return chosen
 
@@ -86,7 +90,7 @@ def _suits(model: FittedModel, name: str, over: Any) -> bool:
 
 def _places(model: FittedModel, name: str, domain: Domain, view: GroupContrast) -> np.ndarray:
     """The places with data on this coefficient: a group's own, or a level's."""
-    covariate = model.design.covariates[name]
+    covariate = covariate_of(model.design, name)
     if model.frame is None or (view.group is None and covariate.factor is None):
         return domain.points
     frame = model.kept()
