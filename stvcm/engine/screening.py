@@ -15,8 +15,7 @@ from stvcm.linalg.products import Layout
 
 MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter
 _WEAK = 0.3  # G_ii / L_i
-_FIRST_GUESS = 50
-_FEWEST = 12  # of each component's columns, so that a variance near zero can still rise
+_FEWEST = 50  # of each component's columns, so that a variance near zero can still rise
 
 
 def strong_columns(
@@ -31,7 +30,6 @@ def strong_columns(
         strong = diagonal >= _WEAK * penalty.precision(variances, diagonal)
     for weights in penalty.weights * ~penalty.removed:
         own = np.flatnonzero(weights)
-        count = _FEWEST if variances is not None else _FIRST_GUESS
-        count *= len(np.unique(own // layout.width))  # the copies in which it has columns
+        count = _FEWEST * len(np.unique(own // layout.width))  # for each copy that it covers
         strong[own[np.argsort(-(diagonal[own] / weights[own]), kind="stable")[:count]]] = True
     return np.asarray(strong[: layout.dense].reshape(layout.copies, -1).any(axis=0))

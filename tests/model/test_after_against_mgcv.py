@@ -12,6 +12,7 @@ from gam_cases import checked_rows, data_of
 from numpy.testing import assert_allclose
 
 import stvcm
+from stvcm.model.labels import find_terms
 
 ANSWERS = json.loads((Path(__file__).parent / "reference/after.json").read_text())
 
@@ -28,6 +29,30 @@ def fitted(name):
 
 def assert_near(ours, theirs, within=1e-3):
     assert_allclose(ours, theirs, rtol=0, atol=within * np.abs(theirs).max())
+
+
+def test_posterior(name):
+    fit, new, theirs = fitted(name)
+    posterior = fit.posterior()
+    X = posterior.matrix(new)
+    assert X.shape == (len(new), theirs["size"])
+    assert_near(X @ posterior.mean, theirs["Xb"])
+    assert_near(X @ posterior.cov @ X.T, theirs["XVX"])
+
+
+def test_terms(name):
+    fit, new, theirs = fitted(name)
+    labels = [label for text in theirs["labels"] for label in find_terms(fit._model.design, text)]
+    terms = fit.terms(new)
+    assert sorted(terms) == sorted(labels)
+    assert_near(terms[labels], theirs["terms"])
+
+
+def test_a_term_left_out(name):
+    fit, new, theirs = fitted(name)
+    ours = fit.get_prediction(new, which="linear", exclude=CASES[name][1])
+    assert_near(ours["mean"], theirs["without"])
+    assert_near(ours["se"], theirs["without_se"])
 
 
 @pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
