@@ -93,7 +93,7 @@ CASES = {
     "gcv": houses("s(sqft) + s(age) + s(x, y)", **GCV),
     "gcv with gamma": houses("s(sqft) + te(x, y)", gamma=1.4, **GCV),
     "gcv with re": flights('s(month) + s(dest, bs="re")', **GCV),
-    "gcv of a family": Case("houses", "price ~ s(sqft) + s(x, y)", {**GAMMA, **GCV}),
+    "gcv of a family": Case("houses", "price ~ s(age) + s(x, y)", {**GAMMA, **GCV}),
     "ubre": Case("flights", "late ~ s(month) + s(km)", {"family": "binomial", **GCV}),
     # In these mgcv's own penalty is settled by rounding, or by where its constraint falls.
     "cs": houses('s(sqft, bs="cs") + s(age, bs="cs")', 1e-2),

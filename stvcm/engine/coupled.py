@@ -74,6 +74,9 @@ class WholeFactorization(DenseFactorization):
         self.edf = np.where(precision > 0, self.edf, self.room)
         self.system = system  # type: ignore[assignment]
 
+    def smoother_on(self, columns: np.ndarray) -> np.ndarray:
+        return Factorization.smoother_on(self, columns)
+
     def covariance(self) -> Blocks:
         half = self.layout.by_group(self.inverse())  # (P, p, size)
         return Blocks.of_dense(np.array([self.layout.by_group(h.T)[g] for g, h in enumerate(half)]))

@@ -21,12 +21,15 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.engine.laplace import Modes
+from stvcm.engine.laplace import LaplaceMode, Modes
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem
 from stvcm.engine.reml import GaussianMode, Mode
 from stvcm.engine.search import starting_variances
 from stvcm.engine.solution import Solution
+from stvcm.families import Family
+from stvcm.linalg.products import Blocks
+from stvcm.linalg.rows import Rows
 
 _STEP = 1e-3  # of L, in the differences
 _LOWEST = 1e-8  # of the least variance that the data could detect; below it, one is zero
@@ -87,14 +90,27 @@ def _score(mode: Mode, n: int, penalty: Penalty, known_scale: bool) -> tuple[flo
     """n (UBRE + 1) or n log GCV, which are both like a deviance; and the gradient in log v."""
     factor, b = mode.factor, mode.coefficients
     L, S = factor.precision, penalty.shares(mode.variances, factor.system.diagonal)
-    D, t = mode.deviance, penalty.gamma * float(factor.edf.sum())
-    softer, stiffer = (factor.system.factor(L * (1 + step)) for step in (-_STEP, _STEP))
+    expected = factor  # the edf come from the expected information
+    if isinstance(mode, LaplaceMode) and not mode.family.canonical:
+        expected = mode.refresh(observed=False)
+    D, t = mode.deviance, penalty.gamma * float(expected.edf.sum())
+    softer, stiffer = (expected.system.factor(L * (1 + step)) for step in (-_STEP, _STEP))
     dD = -2 * S @ (L * b * factor.solve(L * b))
     dt = S @ (softer.edf - stiffer.edf) / (2 * _STEP)
-    if (first := mode.through_weights(softer)) is not None:
-        dt += S @ (L * b * factor.solve(first - mode.through_weights(stiffer))) / (2 * _STEP)
+    if isinstance(mode, LaplaceMode):
+        change = softer.covariance() + stiffer.covariance() * -1
+        by_b = mode.sample.total(partial(_through_weights, mode.family, b, change))
+        dt += S @ (L * b * factor.solve(by_b)) / (2 * _STEP)
     dt *= penalty.gamma
     if known_scale:
         return D + 2 * t, dD + 2 * dt
     left = max(n - t, 1e-3)
     return n * float(np.log(n * D / left**2)), n * (dD / D + 2 * dt / left)
+
+
+def _through_weights(family: Family, b: np.ndarray, matrix: Blocks, rows: Rows) -> np.ndarray:
+    """The gradient in b of the sum of W x'Mx over the rows, by central differences in eta."""
+    eta = rows.predictor(b)
+    step = 1e-4 * family.eta_unit(rows.weights, eta)
+    above, below = (family.expected_weights(rows.weights, eta + s) for s in (step, -step))
+    return rows.transposed((above - below) / (2 * step) * rows.quadratic(matrix))

@@ -128,7 +128,7 @@ class LaplaceMode(Mode):
         self.products = search.first  # for its layout
         self.variances, self.penalty = variances, search.penalty
         self.coefficients, self.sums = search.coefficients, search.sums
-        penalized = self._find_mode(search.system, 3 if search.costly else 20)
+        penalized = self._find_mode(search.near(variances), 3 if search.costly else 20)
         self.deviance = float(self.sums[0])
         self.integrate(search.restricted)
         fixed = search.restricted * count_fixed(self.penalty, search.first.layout)
@@ -152,17 +152,18 @@ class LaplaceMode(Mode):
         )
         return self._factor(build_system(self.gram))
 
-    def _find_mode(self, system: System, pace: float) -> float:
+    def _find_mode(self, factor: Factorization, pace: float) -> float:
         """Newton's method with step halving; returns the penalized deviance.
 
         A score costs far less than the information, so an old information matrix serves for as
         long as each step leaves `pace` times less to gain.
         """
-        self.factor, fresh, previous = self._factor(system), False, np.inf
+        self.factor, fresh, previous = factor, False, np.inf
         for _ in range(_MOST_STEPS):
-            b, L, u = self.coefficients, self.factor.precision, self.sums[1:]
+            b, u, system = self.coefficients, self.sums[1:], self.factor.system
+            L = self.penalty.precision(self.variances, system.diagonal)
             penalized = self.sums[0] + L @ b**2
-            target = self.factor.solve(self.factor.system.multiply(b) + u)
+            target = self.factor.solve(system.multiply(b) + u + (self.factor.precision - L) * b)
             unit = 1 if self.family.known_scale else self.sums[0] / self.nobs + 1e-300
             fall = (target - b) @ (u - L * b) / unit
             if fresh and fall < 1e-8:
@@ -203,13 +204,9 @@ class LaplaceMode(Mode):
         h = self.sample.quadratic(covariance)
         return lambda rows: h
 
-    def through_weights(self, factor: Factorization | None = None) -> np.ndarray:
-        h = (
-            self.leverages
-            if factor is None
-            else partial(Rows.quadratic, matrix=factor.covariance())
-        )
-        return self.sample.total(partial(_logdet_gradient, self.family, self.coefficients, h))
+    def through_weights(self) -> np.ndarray:
+        gradient = partial(_logdet_gradient, self.family, self.coefficients, self.leverages)
+        return self.sample.total(gradient)
 
 
 class Modes:
@@ -231,6 +228,7 @@ class Modes:
         )
         self.first: CrossProducts = start.products
         self.costly = self.first.layout.width >= MANY_COLUMNS
+        self.factor: Factorization | None = start.factor
         self.system: System = start.factor.system
         self.saturated: Saturated = sample.total(partial(_saturated, family))
         self.coefficients: np.ndarray = start.coefficients
@@ -240,7 +238,7 @@ class Modes:
         )
         if not np.isfinite(self.sums[0]):  # outside the range of a link such as the inverse
             flat = sample.total(partial(working_products, family, True))
-            self.system = build_system(flat.gram)
+            self.system, self.factor = build_system(flat.gram), None
             precision = penalty.precision(0 * start.variances, self.system.diagonal)
             self.coefficients = self.system.factor(precision).solve(flat.rhs)
             self.sums = sample.total(partial(_deviance_and_score, family, self.coefficients))
@@ -250,10 +248,17 @@ class Modes:
                 "Use the log link, or the logit for a binomial response."
             )
 
+    def near(self, variances: np.ndarray) -> Factorization:
+        """A factorization to start from: the best mode's own, if its penalty is much the same."""
+        L = self.penalty.precision(variances, self.system.diagonal)
+        best = self.factor if self.costly else None
+        alike = best is not None and np.allclose(L, best.precision, rtol=0.3, atol=0)
+        return best if best is not None and alike else self.system.factor(L)
+
     def evaluate(self, variances: np.ndarray) -> LaplaceMode:
         mode = LaplaceMode(self, variances)
         if mode.criterion < self.best:
-            self.best, self.system = mode.criterion, mode.factor.system
+            self.best, self.system, self.factor = mode.criterion, mode.factor.system, mode.factor
             self.coefficients, self.sums = mode.coefficients, mode.sums
         return mode
 

@@ -19,7 +19,7 @@ import numpy as np
 MOST_STEPS = 100
 TOLERANCE = 1e-9  # on the criterion's predicted fall; it is a deviance, so this has no units
 _NEAR = 1e-5  # below this fall, rounding in the criterion can exceed what a step gains
-_LARGEST_MOVE = 5.0  # in log variance
+LARGEST_MOVE = 5.0  # in log variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +52,7 @@ class Search(Generic[T]):
     stopped: str  # why, in words
     left: float = 0.0  # how much further the criterion is expected to fall
     ahead: np.ndarray | None = None  # the variances at which it is expected to do so
+    doubt: float = 0.0  # how much of that a step might miss, as the criterion is not a parabola
 
     @property
     def steps(self) -> int:
@@ -65,6 +66,7 @@ def minimise(
     held: np.ndarray,
     tolerance: float = TOLERANCE,
     on_step: Callable[[], object] | None = None,
+    longest: float = LARGEST_MOVE,
 ) -> Search[T]:
     """Minimise from a first `trial`, keeping the components in `held` as they are."""
     previous = np.inf
@@ -82,7 +84,7 @@ def minimise(
         hessian = secant.corrected(variances, derivatives, unit) + np.diag(gradient)
         blocked = ((variances <= 0) & (gradient >= 0)) | ((variances >= ceiling) & (gradient <= 0))
         floor = np.log(np.maximum(1 - variances / unit, 1e-300))
-        step = _bounded_step(gradient, hessian, ~(held | blocked), floor)
+        step = _bounded_step(gradient, hessian, ~(held | blocked), floor, longest)
         fall = -float(gradient @ step)
         proposals = (
             np.where(held, variances, _moved(variances, unit, step / 2**halvings, floor, ceiling))
@@ -90,7 +92,8 @@ def minimise(
         )
         if fall < tolerance or previous <= fall < _NEAR:
             stopped = "a further step would gain nothing"
-            return Search(trial, trace, True, stopped, fall / 2, next(proposals))
+            doubt = float(np.abs(gradient * step) @ step**2) / 8
+            return Search(trial, trace, True, stopped, fall / 2, next(proposals), doubt)
         previous = fall
 
         for proposal in proposals:
@@ -153,7 +156,7 @@ class _Secant:
 
 
 def _bounded_step(
-    gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray, floor: np.ndarray
+    gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray, floor: np.ndarray, longest: float
 ) -> np.ndarray:
     """Newton's step, downhill even where the criterion is not convex, and within the bounds."""
     step = np.zeros(len(gradient))
@@ -163,12 +166,12 @@ def _bounded_step(
     values = np.maximum(np.abs(values), 1e-7)
     inside = -vectors @ (vectors.T @ gradient[free] / values)
     # The lower bounds in terms of the step before `_bent`.
-    lowest = -np.expm1(-np.maximum(floor[free], -_LARGEST_MOVE))
-    if (inside < lowest).any() or (inside > _LARGEST_MOVE).any():
+    lowest = -np.expm1(-np.maximum(floor[free], -LARGEST_MOVE))
+    if (inside < lowest).any() or (inside > longest).any():
         from scipy.optimize import lsq_linear
 
         root = np.sqrt(values)[:, None] * vectors.T
-        bounds = (lowest, _LARGEST_MOVE)
+        bounds = (lowest, longest)
         inside = lsq_linear(root, root @ inside, bounds, method="bvls").x
     step[free] = inside
     return step

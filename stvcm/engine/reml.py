@@ -52,8 +52,8 @@ class Mode:
             system, random = self.factor.system, self.penalty.without(self.penalty.fixed)
             self.integrated = system.factor(random.precision(self.variances, system.diagonal))
 
-    def through_weights(self, factor: Factorization | None = None) -> np.ndarray | None:
-        """The gradient in b of log det H, or of another `factor`'s, if the weights depend on b."""
+    def through_weights(self) -> np.ndarray | None:
+        """The log determinant's gradient in the coefficients, where the weights depend on them."""
         return None
 
     def derivatives(self) -> Derivatives:

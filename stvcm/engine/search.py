@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stvcm.engine.levels import build_system
-from stvcm.engine.newton import TOLERANCE, Search, minimise
+from stvcm.engine.newton import LARGEST_MOVE, TOLERANCE, Search, minimise
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode, Mode
 from stvcm.engine.screening import MANY_COLUMNS, strong_columns
@@ -29,7 +29,8 @@ from stvcm.linalg.products import CrossProducts
 
 _ROUGH = 3.0  # a promised fall at which the strong columns' search takes its last step
 _LAST_STEP = 0.3  # a step that promises a smaller fall than this lands next to the optimum
-_MISS = 1e-5  # how far above it a large model may end: a few thousandths of a standard error
+_SHORT_MOVE = 0.7
+_MISS = 1e-6  # how far above it a large model may end: a thousandth of a standard error
 
 
 def starting_variances(penalty: Penalty, diagonal: np.ndarray) -> np.ndarray:
@@ -56,7 +57,9 @@ def search_variances(
 ) -> Search[Mode]:
     held = penalty.held if held is None else held | penalty.held
     ceiling = penalty.ceiling(diagonal)
-    limits = ceiling, held, max(tolerance, _LAST_STEP * costly), on_step
+    # A costly search starts close, where a long step comes only from a poor Hessian.
+    longest = _SHORT_MOVE if costly else LARGEST_MOVE
+    limits = ceiling, held, max(tolerance, _LAST_STEP * costly), on_step, longest
     if start is None:
         start = penalty.with_given(starting_variances(penalty, diagonal))
         search = minimise(evaluate, _leap(evaluate, start, held), *limits)
@@ -74,18 +77,30 @@ def search_variances(
         onward = minimise(evaluate, better, *limits)
         search = replace(onward, trace=[*search.trace, *onward.trace[1:]])
     del mode  # a factorization is large
-    enough = max(tolerance, _MISS)
-    while costly and search.ahead is not None and 2 * search.left >= enough:
+    return _last_steps(evaluate, search, ceiling, held, tolerance, on_step) if costly else search
+
+
+def _last_steps(
+    evaluate: Callable[[np.ndarray], Mode],
+    search: Search[Mode],
+    ceiling: np.ndarray,
+    held: np.ndarray,
+    tolerance: float,
+    on_step: Callable[[], object] | None,
+) -> Search[Mode]:
+    """Take the step ahead, and do without its derivatives if it has plainly arrived."""
+    if tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance:
+        return search  # only the criterion is wanted, and the step's promise gives that
+    while search.ahead is not None and search.left >= _MISS:
         before, promised, trace = search.trial.criterion, search.left, search.trace
         search = replace(search, trial=evaluate(search.ahead), left=0.0, ahead=None)
         trace.append(np.append(search.trial.criterion, search.trial.variances))
         # A step that gains a share e less than it promised leaves about e^2 of that to be gained.
-        # The errors of several variances can cancel in e, but shrink with the step.
         gain = before - search.trial.criterion
-        if max((gain - promised) ** 2 / promised, 0.03 * promised**2) < enough:
+        if max((gain - promised) ** 2 / promised, search.doubt) < max(tolerance, _MISS):
             return replace(search, stopped="the last step gained what it promised")
-        limits = ceiling, held, _LAST_STEP if gain > promised / 2 else enough, on_step
-        search = minimise(evaluate, search.trial, *limits)
+        within = _LAST_STEP if gain > promised / 2 else _MISS
+        search = minimise(evaluate, search.trial, ceiling, held, within, on_step, _SHORT_MOVE)
         search = replace(search, trace=[*trace, *search.trace[1:]])
     return search
 

@@ -22,6 +22,7 @@ import numpy as np
 
 from stvcm.engine.laplace import LaplaceMode, Leverages
 from stvcm.engine.newton import Search
+from stvcm.engine.screening import MANY_COLUMNS
 from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.rows import Rows
 
@@ -41,6 +42,7 @@ def search_shape(
 ) -> Search[LaplaceMode]:
     within, enough = max(_ROUGH, tolerance), max(_ENOUGH, tolerance)
     search = refit(family, None, start, within)
+    costly = search.trial.products.layout.width >= MANY_COLUMNS
     trace, last = search.trace, None
     for _ in range(_MOST_ROUNDS):
         mode, at = search.trial, family.coordinates
@@ -50,10 +52,13 @@ def search_shape(
         last = at, gradient
         step = _bounded_newton(gradient, hessian, *(family.bounds - at))
         fall = -float(gradient @ step)
-        if not search.converged or (fall < enough and within == tolerance):
+        if not search.converged or (
+            fall < enough and (within == tolerance or search.left < enough)
+        ):
             return replace(search, trace=trace)
 
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance
+        within = _ROUGH if costly else within  # then each round takes one step in both
         ahead = mode.variances if search.ahead is None else search.ahead
         for move in (step / 2**halvings for halvings in range(12)):
             moved = family.at(at + move)
@@ -65,7 +70,7 @@ def search_shape(
                 break
         else:
             return Search(mode, trace, fall < 1e-3, "no step in the family's parameters helped")
-        family, trace = moved, [*trace, *search.trace[1:]]
+        family, trace = moved, [*trace, *search.trace]
     return Search(search.trial, trace, False, f"it reached the limit of {_MOST_ROUNDS} rounds")
 
 

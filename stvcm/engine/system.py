@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from stvcm.linalg.blas import cholesky, mirrored
+from stvcm.linalg.columns import chunks
 from stvcm.linalg.products import Blocks
 
 _PROBE_WORK = 1e9  # products of order size^2 that estimating the information may spend
@@ -62,6 +63,15 @@ class Factorization(ABC):
     def smooth(self, values: np.ndarray) -> np.ndarray:
         """F times a vector or matrix. The form I - H^-1 L would cancel at a zero variance."""
         return self.solve(self.system.multiply(values))
+
+    def smoother_on(self, columns: np.ndarray) -> np.ndarray:
+        """The block of F for some penalized columns."""
+        block = np.empty((len(columns), len(columns)))
+        for part in chunks(len(columns), len(self.precision) // 4):
+            units = np.zeros((len(self.precision), part.stop - part.start))
+            units[columns[part], np.arange(units.shape[1])] = 1
+            block[:, part] = self.smooth(units)[columns]
+        return block
 
     def information(self, shares: np.ndarray) -> np.ndarray:
         """tr(S_a F S_b F) for the diagonal matrices S in `shares`: the information matrix."""
@@ -135,12 +145,19 @@ class DenseFactorization(Factorization):
         shrunk = self.precision * np.diag(triangle)
         return np.where(shrunk < 0.5, 1 - shrunk, direct)  # whichever form does not cancel
 
+    def smoother_on(self, columns: np.ndarray) -> np.ndarray:
+        triangle = self._triangle[np.ix_(columns, columns)]
+        block = -(triangle + triangle.T) * self.precision[columns]  # F is I - H^-1 L
+        np.fill_diagonal(block, self.edf[columns])
+        return block
+
     def information(self, shares: np.ndarray) -> np.ndarray:
         # Off the diagonal F_ij F_ji = L_i L_j (H^-1)_ij^2, so this costs only O(p^2).
-        squares = np.square(self._triangle)
-        np.fill_diagonal(squares, 0)
-        scaled = shares * self.precision
-        half = scaled @ squares @ scaled.T
+        scaled, half = shares * self.precision, np.zeros((len(shares), len(shares)))
+        for rows in chunks(len(self.precision), 20 * len(self.precision)):
+            squares = np.square(self._triangle[rows, rows.start :])
+            np.fill_diagonal(squares, 0)
+            half += scaled[:, rows] @ (squares @ scaled[:, rows.start :].T)
         return half + half.T + (shares * self.edf**2) @ shares.T
 
     def covariance(self) -> Blocks:

@@ -54,6 +54,15 @@ def spectral_null(
     return np.sum(draws, axis=0) if draws else np.zeros(n_sim)
 
 
+def beyond_reach(statistic: float, components: int, n_sim: int) -> bool:
+    """Whether no simulated statistic could be as large, so that none need be drawn.
+
+    At any one variance a likelihood ratio exceeds t with probability at most exp(-t / 2), and a
+    simulation tries fewer than 300 variances.
+    """
+    return 300 * n_sim * components * np.exp(-statistic / components / 2) < 1e-6
+
+
 def simulate(values: np.ndarray, dof: float, n_sim: int, rng: np.random.Generator) -> np.ndarray:
     """Null statistics from a term's eigenvalues (Crainiceanu and Ruppert 2004)."""
     values = np.sort(values[values > 0])[::-1][: int(min(dof - 1, len(values)))]

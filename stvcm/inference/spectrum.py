@@ -15,7 +15,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from stvcm.engine.solution import Solution
-from stvcm.linalg.columns import chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +45,7 @@ def spectrum(solution: Solution, components: tuple[int, ...]) -> Spectrum:
     root = 1 / np.sqrt(precision * variance)
 
     # At the fitted v, Z'PZ is the term's block of L F, and Z'Py is L b.
-    information = np.empty((len(columns), len(columns)))
-    for part in chunks(len(columns), len(factor.precision) // 4):
-        units = np.zeros((len(factor.precision), part.stop - part.start))
-        units[columns[part], np.arange(units.shape[1])] = root[part]
-        information[:, part] = (root * precision)[:, None] * factor.smooth(units)[columns]
+    information = (root * precision)[:, None] * factor.smoother_on(columns) * root
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     vectors *= np.where(np.cos(np.arange(len(columns))) @ vectors < 0, -1, 1)  # for seeded draws
     scores = vectors.T @ (root * precision * solution.coefficients[columns])

@@ -7,6 +7,7 @@ decompositions, while NumPy's pool rests.
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 from threadpoolctl import ThreadpoolController
+
+_TILE = 200
 
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each call in progress; the first knows the user's setting
@@ -43,7 +46,12 @@ def cross_product(matrix: np.ndarray) -> np.ndarray:
 
 def mirrored(triangle: np.ndarray) -> np.ndarray:
     """A symmetric matrix, from one triangle with zeros in the other."""
-    whole = np.add(triangle, triangle.T, order="C")
+    triangle = triangle.T if triangle.flags.f_contiguous else triangle
+    whole = np.empty(triangle.shape)
+    # By tiles, since reading a large matrix down its columns is several times slower.
+    tiles = [slice(start, start + _TILE) for start in range(0, len(whole), _TILE)]
+    for rows, columns in itertools.product(tiles, repeat=2):
+        np.add(triangle[rows, columns], triangle[columns, rows].T, out=whole[rows, columns])
     np.fill_diagonal(whole, np.diag(triangle))
     return whole
 

@@ -14,7 +14,7 @@ from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, FormulaError, check_choice, warn
 from stvcm.formula import display_name, parse
 from stvcm.inference.monte_carlo import check_draws, generator, pvalue_relation, simulated_pvalue
-from stvcm.inference.rlrt import bootstrap_null, fit_null, spectral_null
+from stvcm.inference.rlrt import beyond_reach, bootstrap_null, fit_null, spectral_null
 from stvcm.inference.wald import wald_statistic
 from stvcm.model.coefficients import CoefficientFunction, GroupContrast, check_grouped, one_view
 from stvcm.model.fitted import FittedModel, look_up
@@ -191,7 +191,7 @@ class VarianceTester:
         method = self.method or self.usual
         n_sim = self.n_sim or _REPLICATES[method]
         null, statistic, zero = self._null(effects)
-        if statistic == 0:  # no draw can be smaller
+        if statistic == 0 or (method == "spectral" and beyond_reach(statistic, int(zero.sum()), n_sim)):  # no draw can be smaller
             draws = np.zeros(n_sim)
         elif method == "spectral":
             draws = self._spectral(null, effects, n_sim, generator(self.seed))
