@@ -12,6 +12,7 @@ from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.parameterization import Parameterization, basis_columns
 from stvcm.basis.protocol import Basis, UserBasis
 from stvcm.basis.splines import CubicSplines
+from stvcm.inputs.limits import check_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,16 @@ class Margin:
         areas = len(field.observed)
         k = default_rank(areas) if k is None else k
         check_k(k, field.null_dimension + 1, areas)
+        remedy = f"Lower k, to under {areas // 4:,}, or smooth the areas' centroids with s(x, y)."
+        what = f"A field of k={k:,} on {areas:,} areas"
+        if areas > 1000 and 4 * k < areas:
+            check_memory(50 * areas * k, what, "Lower k.")
+            values, vectors = field.smoothest(k)
+            vectors *= np.where(np.cos(np.arange(areas)) @ vectors < 0, -1, 1) * np.sqrt(areas)
+            return cls(
+                field, k, np.zeros(1), 1.0, vectors[:, 1:], values[1:] / values[values > 0][0]
+            )
+        check_memory(80 * areas**2, what, remedy)
         own = Parameterization.of(field, np.arange(areas, dtype=float)[:, None])
         rotation, precision = demmler_reinsch(own)
         return cls(field, k, np.zeros(1), 1.0, rotation[:, : k - 1].copy(), precision[: k - 1])

@@ -29,7 +29,7 @@ from stvcm.correlation.sites import Patch, Sites
 
 PARTS = ("lasting", "passing")
 VARIANCES = ("lasting_field", "lasting_own", "passing_field", "passing_own", "common", "noise")
-_STRIP = 15_000  # entries of a map's covariance at a time, so that they stay in the cache
+_STRIP = 60_000  # entries of a map's covariance at a time, so that they stay in the cache
 _FAINTEST = -40.0  # the log of a correlation; smaller ones underflow, which is very slow
 _RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
 
@@ -80,9 +80,9 @@ class Covariance:
         return lasting + shocks / (1 - self.rho**2) + self["noise"]
 
     def in_space(
-        self, part: str, distance: np.ndarray, places: np.ndarray, derivatives: bool, first: int = 0
+        self, part: str, distance: np.ndarray, places: np.ndarray, derivatives: bool
     ) -> Differentiable:
-        """A part's covariance between distinct places, or its rows from `first` on."""
+        """A part's covariance between distinct places."""
         value, slopes = np.zeros((1, 1)), {}
         field, own = f"{part}_field", f"{part}_own"
         if field in self.values:
@@ -94,10 +94,10 @@ class Covariance:
                 slopes[field] = shape
                 slopes[f"{part}_range"] = value * (rate / np.expm1(rate) - decay)
         if own in self.values:
-            slopes[own] = np.eye(len(distance), len(places), first)
+            slopes[own] = np.eye(len(places))
             value = value + self[own] * slopes[own]
         if part == "passing" and self.sd is not None:
-            sizes = np.outer(self.sd[places[first : first + len(distance)]], self.sd[places])
+            sizes = np.outer(self.sd[places], self.sd[places])
             value, slopes = value * sizes, {name: s * sizes for name, s in slopes.items()}
         if part == "passing" and "common" in self.values:
             value, slopes["common"] = value + self["common"], np.ones((1, 1))
@@ -144,23 +144,40 @@ class Kernel:
         moments, moment = sites.moments
         grid = np.zeros((len(sites.points), len(moments)))
         np.add.at(grid, (sites.place, moment), values)
-        places, strip = np.arange(len(grid)), _STRIP // len(grid) + 1
-        found = {name: np.zeros(grid.shape) for name in covariance.values}
+        found = {}
         for part in covariance.parts:
             time = covariance.in_time(part, moments, True)
-            along = _times(time.value, grid.T).T
-            turned = {name: _times(slope, grid.T).T for name, slope in time.slopes.items()}
-            for first in range(0, len(grid), strip):
-                rows = slice(first, first + strip)
-                distance = cdist(sites.points[rows], sites.points)
-                space = covariance.in_space(part, distance, places, True, first)
-                pairs = {name: (slope, along) for name, slope in space.slopes.items()}
-                pairs |= {name: (space.value, right) for name, right in turned.items()}
-                for name, (left, right) in pairs.items():
-                    found[name][rows] = _times(left, right)[: len(distance)]
+            tables = np.hstack([_times(t, grid.T).T for t in (time.value, *time.slopes.values())])
+            value, slopes = self._in_space_times(part, tables)
+            found |= {name: slope[:, : len(moments)] for name, slope in slopes.items()}
+            found |= dict(
+                zip(time.slopes, np.split(value, 1 + len(time.slopes), 1)[1:], strict=True)
+            )
         by_row = {name: table[sites.place, moment] for name, table in found.items()}
         by_row["noise"] = self.loading * values
         return np.column_stack([by_row[name] for name in covariance.values])
+
+    def _in_space_times(self, part: str, values: np.ndarray) -> Differentiable:
+        """`Covariance.in_space` for the whole map, times `values`, a strip at a time."""
+        covariance, points = self.covariance, self.sites.points
+        field, reach, own = (f"{part}_{name}" for name in ("field", "range", "own"))
+        sd = covariance.sd[:, None] if part == "passing" and covariance.sd is not None else 1.0
+        slopes = {own: sd**2 * values}
+        if field in covariance.values:
+            rate, scaled = 1 / covariance.range(part), sd * values
+            near, bent = np.empty((2, *values.shape))
+            for first in range(0, len(points), strip := _STRIP // len(points) + 1):
+                decay = cdist(points[first : first + strip] * rate, points * rate)
+                shape = np.exp(np.maximum(-decay, _FAINTEST))
+                near[first : first + strip] = shape @ scaled
+                bent[first : first + strip] = (shape * decay) @ scaled
+            slopes[field] = sd * near / -np.expm1(-rate)
+            bent *= sd / -np.expm1(-rate)
+            slopes[reach] = covariance[field] * (bent + slopes[field] * rate / np.expm1(rate))
+        if part == "passing":
+            slopes["common"] = np.broadcast_to(values.sum(axis=0), values.shape)
+        value = sum(covariance[name] * slope for name, slope in slopes.items() if name != reach)
+        return Differentiable(np.asarray(value), slopes)
 
     def on(self, patch: Patch, derivatives: bool = False) -> PatchCovariance:
         points = self.sites.points[patch.places]

@@ -143,11 +143,16 @@ class PanelWhitening:
         gradient.update(angle=turned + R.shape[0] * R.shape[1] * self.slope.logdet)
         return gradient
 
-    def gram(self, rows: Rows, root: np.ndarray) -> Blocks:
-        """For groups that all have the same rows of X (see `same_in_all_groups`)."""
+    def gram(self, rows: Rows, root: np.ndarray, source: np.ndarray | None = None) -> Blocks:
+        """For groups that all have the same rows of X (see `same_in_all_groups`).
+
+        `source` gives the row of X for each site, if they are not one to one.
+        """
+        cell = self.cell[:, 0]
+        own = cell if source is None else source[cell]
         factors = [
-            (self.in_time.matrix @ (root[self.cell[:, 0], None] * by_row), by_place)
-            for by_row, by_place in _factors(rows.groups[0].columns, self.cell[:, 0])
+            (self.in_time.matrix @ (root[cell, None] * by_row), by_place)
+            for by_row, by_place in _factors(rows.groups[0].columns, own)
         ]
         grams = [
             stacked_cross_product(

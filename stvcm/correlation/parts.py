@@ -22,6 +22,7 @@ class FittedErrors:
     covariance: Covariance
     sd_dof: float = 0.0  # the degrees of freedom spent on sd(s)
     latent: np.ndarray | None = None  # by row, on the link scale; None for a Gaussian response
+    left: float = 0.0  # what a costly search, which ends early, expected one more step to gain
 
 
 def parameter_names(sites: Sites, noisy: bool) -> list[str]:

@@ -4,12 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from stvcm.correlation.covariance import Kernel
+from stvcm.correlation.gaps import GappedWhitening, has_few_gaps
 from stvcm.correlation.lowrank import SplitWhitening, low_rank_parts
-from stvcm.correlation.neighbours import LARGE, LONG_SERIES, USUAL, Conditional, conditioning_blocks
+from stvcm.correlation.neighbours import (
+    EXACT_ROWS,
+    LARGE,
+    LONG_SERIES,
+    USUAL,
+    Conditional,
+    Size,
+    conditioning_blocks,
+)
 from stvcm.correlation.panel import PanelWhitening, map_sites, same_in_all_groups
 from stvcm.correlation.sites import Sites
 from stvcm.linalg.rows import Rows
@@ -21,31 +31,39 @@ _SAMPLED_BLOCKS = 60
 @dataclass(frozen=True, eq=False)
 class Route:
     sites: Sites
-    blocks: list[Conditional]  # of the rows
+    size: Size  # of the rows' blocks
+    tiebreak: np.ndarray  # orders the rows that share a place and a moment
     map_blocks: list[Conditional] | None  # of the places, if the panel's shortcut applies
 
     @classmethod
     def choose(cls, sites: Sites, rows: Rows, names: Sequence[str], gaussian: bool) -> Route:
         """`names` are those of the covariance's parameters."""
-        short = len(sites) <= LONG_SERIES * len(sites.points)
-        blocks = conditioning_blocks(sites, rows.y, USUAL if gaussian and short else LARGE)
-        separable = gaussian and sites.balanced and "noise" not in names
+        size = USUAL if gaussian and len(sites) <= LONG_SERIES * len(sites.points) else LARGE
+        panel = sites.balanced or (len(sites) > EXACT_ROWS and has_few_gaps(sites))
+        separable = gaussian and panel and "noise" not in names
         separable = separable and len(sites.times) <= _MOST_PANEL_TIMES
-        if not (separable and same_in_all_groups(sites, rows, np.sqrt(rows.weights))):
-            return cls(sites, blocks, None)
-        return cls(
-            sites, blocks, conditioning_blocks(map_sites(sites), np.zeros(len(sites.points)))
-        )
+        if not separable or (
+            sites.balanced and not same_in_all_groups(sites, rows, np.sqrt(rows.weights))
+        ):
+            return cls(sites, size, rows.y, None)
+        places = conditioning_blocks(map_sites(sites), np.zeros(len(sites.points)))
+        return cls(sites, size, rows.y, places)
+
+    @cached_property
+    def blocks(self) -> list[Conditional]:
+        """Of the rows. They take long to find, and a panel's fit does without them."""
+        return conditioning_blocks(self.sites, self.tiebreak, self.size)
 
     @property
     def exact(self) -> bool:
         """Whether the covariance is used as it is, with no approximation."""
         return len(self.map_blocks or self.blocks) == 1
 
-    def whitening(self, kernel: Kernel) -> PanelWhitening | SplitWhitening:
+    def whitening(self, kernel: Kernel) -> PanelWhitening | GappedWhitening | SplitWhitening:
         if self.map_blocks is None:
             return self.by_blocks(kernel)
-        return PanelWhitening(kernel.covariance, self.sites, self.map_blocks)
+        kind = PanelWhitening if self.sites.balanced else GappedWhitening
+        return kind(kernel.covariance, self.sites, self.map_blocks)
 
     def by_blocks(self, kernel: Kernel) -> SplitWhitening:
         parts = low_rank_parts(self.sites, list(kernel.covariance.values), self.blocks)
@@ -56,4 +74,6 @@ class Route:
         stride = len(self.map_blocks or self.blocks) // _SAMPLED_BLOCKS
         if stride <= 2 or len(self.sites.times) > 1:
             return self
-        return replace(self, blocks=self.blocks[::stride], map_blocks=None)
+        sample = replace(self, map_blocks=None)
+        sample.__dict__["blocks"] = self.blocks[::stride]
+        return sample

@@ -24,7 +24,7 @@ from stvcm.inputs.columns import (
 )
 from stvcm.inputs.coordinates import Projection, warn_of_jitter
 from stvcm.inputs.labels import Levels
-from stvcm.inputs.limits import check_count, check_memory
+from stvcm.inputs.limits import check_count
 from stvcm.inputs.periods import explain_periods
 from stvcm.inputs.times import Axis
 
@@ -62,7 +62,8 @@ class Domain:
             return cls(names, sources, (), None, None, numbers, levels)
         if adjacency is not None:
             graph = read_adjacency(adjacency, values[0], names[0])
-            _check_areas(len(graph.labels), names[0])
+            remedy = "Smooth over the areas' centroids with s(x, y), or merge some areas."
+            check_count(len(graph.labels), "areas", f"The adjacency of {names[0]!r}", remedy)
             return cls(names, sources, (), None, graph, np.unique(graph.index(values[0]))[:, None])
         for source, column in zip(sources, values, strict=True):
             _refuse_labels(source, column)
@@ -153,10 +154,3 @@ def _refuse_labels(source: Expression, values: pd.Series) -> None:
             f'use s({source.text}, bs="mrf") with adjacency=, and for a random effect '
             f'(1 | {source.text}) or s({source.text}, bs="re").'
         )
-
-
-def _check_areas(count: int, name: str) -> None:
-    """The field is decomposed as a dense matrix, so a lower k would not help."""
-    remedy = "Smooth over the areas' centroids with s(x, y), or merge them into larger areas."
-    check_count(count, "areas", f"The adjacency of {name!r}", remedy)
-    check_memory(80 * count**2, f"A field on the {count:,} areas of {name!r}", remedy)

@@ -58,8 +58,7 @@ def learn_design(
     )
     widths |= {term.label: len(term.factor) for term in random}
     widths |= Counter(":".join(names) or "Intercept" for names in parametric.factors)
-    areas = max((len(d.graph.labels) for d in marginals.domains.values() if d.graph), default=0)
-    check_size(layout, widths, 2 * len(frame) * start + 10 * areas**2)
+    check_size(layout, widths, 2 * len(frame) * start)
 
     X = parametric.matrix(frame)
     for text, coding in parametric.codings.items():

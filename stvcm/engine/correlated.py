@@ -84,6 +84,16 @@ class CorrelatedProblem:
             plain.solve(Penalty(penalty.weights[:0], ~penalty.fixed))
         return search.afresh(self.products, self.varying)
 
+    def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
+        """A test's null fit. In a costly model, only its criterion follows the errors."""
+        model = Regression(
+            self.sample, self.family, self.route, full.penalty, self.restricted, zero
+        )
+        if not model.costly:
+            return self.solve(full.penalty, full, zero, tolerance)
+        search = ErrorSearch(model, self.names, False, tolerance, None)
+        return search.at_same_errors(full, self.working_at(full))
+
     def working_at(self, solution: Solution) -> Working:
         assert solution.errors is not None
         latent = solution.errors.latent

@@ -16,7 +16,7 @@ Cullis 1995).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,7 @@ from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.route import Route
 from stvcm.correlation.vecchia import information
 from stvcm.engine.penalty import Penalty
+from stvcm.engine.screening import MANY_COLUMNS, strong_columns
 from stvcm.engine.search import fit_reml
 from stvcm.engine.solution import Solution
 from stvcm.engine.working import Working
@@ -33,6 +34,8 @@ from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 
 _PROBES = 32
+_MANY_ROWS = 20_000  # beside so many residuals, a quarter as many probes do
+_COSTLY_WORK = 1e10  # rows times squared columns
 _EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its columns
 _MOST_MAP_WORK = 4e4  # a row, of squared places times moments, for the average information
 
@@ -56,6 +59,41 @@ class Regression:
             return None
         return np.column_stack([self.rows.multiply(unit) for unit in np.eye(p)])
 
+    @property
+    def costly(self) -> bool:
+        """Whether whitening all the columns takes most of a step."""
+        width = self.rows.layout.width
+        return width >= MANY_COLUMNS and len(self.rows.y) * width**2 > _COSTLY_WORK
+
+    def narrowed(
+        self, variances: np.ndarray | None, diagonal: np.ndarray
+    ) -> tuple[Regression, np.ndarray]:
+        """The model on its strong columns, and the positions of its coefficients."""
+        layout = self.rows.layout
+        rows, columns = self.rows.narrowed(
+            strong_columns(self.penalty, variances, diagonal, layout)
+        )
+        own = layout.coefficients_of(columns)
+        return replace(self, rows=rows, penalty=self.penalty.on(own)), own
+
+    def fitted(
+        self,
+        products: CrossProducts,
+        start: np.ndarray | None,
+        tolerance: float,
+        screen: bool = False,
+    ) -> Solution:
+        return fit_reml(
+            products,
+            self.penalty,
+            restricted=self.restricted,
+            known_scale=self.family.known_scale,
+            start=start,
+            held=self.held,
+            tolerance=tolerance,
+            screen=screen,
+        )
+
     def moments(self, solution: Solution, working: Working) -> np.ndarray:
         """R."""
         factor, p = solution.factor, len(solution.coefficients)
@@ -65,7 +103,8 @@ class Regression:
         if self.X is not None:
             taken = self.X @ factor.root(np.eye(p))
         else:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (p, _PROBES)) / _PROBES**0.5
+            probes = _PROBES if len(working.z) < _MANY_ROWS else _PROBES // 4
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (p, probes)) / probes**0.5
             taken = np.column_stack([self.rows.multiply(b) for b in factor.root(signs).T])
         residual = (working.z - self.rows.multiply(solution.coefficients)) / np.sqrt(solution.scale)
         return working.root[:, None] * np.column_stack([residual, taken])
@@ -131,20 +170,8 @@ class GLS(_AtCovariance):
             len(z),
             2 * float(np.log(root).sum()) - self.whitening.logdet,
         )
-        self.solution = self.fitted(start, tolerance)
+        self.solution = model.fitted(self.products, start, tolerance)
         self.criterion, self.R = self.solution.criterion, model.moments(self.solution, working)
-
-    def fitted(self, start: np.ndarray | None, tolerance: float) -> Solution:
-        model = self.model
-        return fit_reml(
-            self.products,
-            model.penalty,
-            restricted=model.restricted,
-            known_scale=model.family.known_scale,
-            start=start,
-            held=model.held,
-            tolerance=tolerance,
-        )
 
     @property
     def family(self) -> Family:

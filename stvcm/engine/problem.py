@@ -27,6 +27,8 @@ from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows, Sample
 
+_OVERWHELMING = 200.0  # a likelihood ratio statistic that needs only three digits
+
 
 def linear_products(rows: Rows) -> CrossProducts:
     return rows.products(rows.weights, rows.y - rows.offset)
@@ -149,6 +151,18 @@ class Problem:
         if isinstance(self.family, ExtendedFamily) and self.family.estimate_shape:
             return laplace_solution(search_shape(search, self.family, start, tolerance))
         return laplace_solution(search(self.family, None, start, tolerance))
+
+    def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
+        """A test's null fit, in which the components in `zero` are held at zero."""
+        if self.products.layout.width >= MANY_COLUMNS and self.family.linear and not self.series:
+            # The strong columns' variances miss the least criterion by a few tenths at most.
+            rough = self.solve(full.penalty, full, zero, tolerance=1.0)
+            if rough.criterion - full.criterion > _OVERWHELMING:
+                return rough
+            return fit_reml(
+                self.products, full.penalty, start=rough.variances, held=zero, tolerance=tolerance
+            )
+        return self.solve(full.penalty, full, zero, tolerance)
 
     def at(self, solution: Solution) -> Problem:
         """The problem in which to test `solution`."""

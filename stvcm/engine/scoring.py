@@ -70,6 +70,13 @@ def descend(
     return point, False
 
 
+def promised_fall(point: Point, bounds: tuple[np.ndarray, np.ndarray]) -> float:
+    """What a first step from `point` would be expected to gain."""
+    values = point.covariance.values
+    x, variance = np.array(list(values.values())), np.isin(list(values), VARIANCES)
+    return _propose(x, variance, bounds, point.gradient, point.information, 1.0)[1]
+
+
 def _propose(
     x: np.ndarray,
     variance: np.ndarray,

@@ -31,5 +31,7 @@ def strong_columns(
     for weights in penalty.weights * ~penalty.removed:
         own = np.flatnonzero(weights)
         count = _FEWEST * len(np.unique(own // layout.width))  # for each copy that it covers
+        if len(np.unique(weights[own])) == 1:  # a random effect, whose levels count only together
+            count = len(own)
         strong[own[np.argsort(-(diagonal[own] / weights[own]), kind="stable")[:count]]] = True
     return np.asarray(strong[: layout.dense].reshape(layout.copies, -1).any(axis=0))

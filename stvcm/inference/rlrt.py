@@ -38,7 +38,7 @@ def fit_null(
     """The model with the components in `zero` removed, and the test's statistic."""
     if not full.variances[zero].any():
         return full, 0.0
-    null = problem.at(full).solve(full.penalty, full, zero, _TOLERANCE)
+    null = problem.at(full).without(full, zero, _TOLERANCE)
     return null, max(null.criterion - full.criterion, 0.0)
 
 

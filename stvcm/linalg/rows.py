@@ -13,6 +13,8 @@ from stvcm.linalg.products import Blocks, CrossProducts, Layout
 
 T = TypeVar("T")
 
+_ROUNDING = 12  # of the space columns that a narrowed block keeps, so that blocks are few
+
 
 class Sample(Protocol):
     """Rows that may lie in many partitions. Fitting only ever sums something over them."""
@@ -66,6 +68,34 @@ class Rows:
         """The same rows and random levels, with a new response and an intercept for all else."""
         layout = replace(self.layout, width=1, groups=1)
         return replace(self, layout=layout, groups=Rows.of_mean(y).groups, y=y, offset=0 * y)
+
+    def narrowed(self, wanted: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """The model with the `wanted` columns and few more, and which columns those are.
+
+        Each column that varies by row keeps its first so many space columns, so that blocks stay
+        Kronecker products. There are no eliminated levels.
+        """
+        pieces, columns = [], []  # a piece: its block, its columns by row, its space columns
+        for number, block in enumerate(self.groups[0].columns.blocks):
+            K = block.places.shape[1]
+            table = np.arange(block.span.start, block.span.stop).reshape(-1, K)
+            needed = (wanted[table] * np.arange(1, K + 1)).max(axis=1)
+            needed = np.minimum(-(-needed // _ROUNDING) * _ROUNDING, K)
+            for count in np.unique(needed[needed > 0]):
+                pieces.append((number, needed == count, count))
+                columns.append(table[needed == count, :count].ravel())
+        starts = np.cumsum([0, *map(len, columns)]).tolist()
+
+        def fewer(whole: Columns) -> Columns:
+            blocks = [
+                KroneckerBlock(whole.blocks[b].rows[:, own], whole.blocks[b].places[:, :K], start)
+                for (b, own, K), start in zip(pieces, starts, strict=False)
+            ]
+            return Columns(tuple(blocks), whole.place)
+
+        groups = tuple(replace(part, columns=fewer(part.columns)) for part in self.groups)
+        layout = replace(self.layout, width=starts[-1])
+        return replace(self, layout=layout, groups=groups), np.concatenate(columns)
 
     def in_table_order(self, values: np.ndarray) -> np.ndarray:
         result = np.empty_like(values)

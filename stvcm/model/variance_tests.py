@@ -191,7 +191,8 @@ class VarianceTester:
         method = self.method or self.usual
         n_sim = self.n_sim or _REPLICATES[method]
         null, statistic, zero = self._null(effects)
-        if statistic == 0 or (method == "spectral" and beyond_reach(statistic, int(zero.sum()), n_sim)):  # no draw can be smaller
+        certain = method == "spectral" and beyond_reach(statistic, int(zero.sum()), n_sim)
+        if statistic == 0 or certain:  # no draw can be smaller, or none as large
             draws = np.zeros(n_sim)
         elif method == "spectral":
             draws = self._spectral(null, effects, n_sim, generator(self.seed))
