@@ -66,6 +66,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         group_variance: str = "shared",
         global_interaction: bool = True,
         method: str = "reml",
+        select: bool = False,
+        sp: Sequence[float] | float | None = None,
+        gamma: float = 1.0,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
     ) -> None:
@@ -80,6 +83,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         self.group_variance = group_variance
         self.global_interaction = global_interaction
         self.method = method
+        self.select = select
+        self.sp = sp
+        self.gamma = gamma
         self.missing = missing
         self.context = context
 

@@ -90,14 +90,17 @@ CASES = {
         "s(x, y, k=12)",
         knots={"x": [880, 900, 920, 960] * 4, "y": sorted([520, 540, 555, 570] * 4)},
     ),
+    "second minimum": houses("s(sqft) + te(x, y, by=lot, k=4)"),
     "gcv": houses("s(sqft) + s(age) + s(x, y)", **GCV),
     "gcv with gamma": houses("s(sqft) + te(x, y)", gamma=1.4, **GCV),
     "gcv with re": flights('s(month) + s(dest, bs="re")', **GCV),
     "gcv of a family": Case("houses", "price ~ s(age) + s(x, y)", {**GAMMA, **GCV}),
     "ubre": Case("flights", "late ~ s(month) + s(km)", {"family": "binomial", **GCV}),
-    # In these mgcv's own penalty is settled by rounding, or by where its constraint falls.
+    # Of mgcv's two lines in the null space, rounding decides which gets the larger penalty.
     "cs": houses('s(sqft, bs="cs") + s(age, bs="cs")', 1e-2),
-    "fs with slopes": flights('s(month) + s(month, carrier, bs="fs", k=6)', 1e-2),
+    # Rounding also turns the null space of "fs". gam.R turns it to a constant and a slope.
+    "fs with slopes": flights('s(month) + s(month, carrier, bs="fs", k=6)'),
+    # mgcv's constraint tilts the null space of te(), which no diagonal penalty can follow.
     "select with te": houses("s(sqft) + te(x, y)", 1e-2, select=True),
 }
 

@@ -65,11 +65,12 @@ def read_counts(
     """Check the input of `fit_bayes`, and arrange it."""
     columns = _named_columns(area, time, expected, population)
     named = [*columns.values(), *coordinate_names(coords)]
-    table = formula_table(parse(formula), data, caller_context(context), named)
+    parsed = parse(formula)
+    table = formula_table(parsed, data, caller_context(context), named)
     for argument, column in columns.items():
         require_columns(table, [column], f"{argument}=")
     model = linear_data(
-        formula,
+        parsed,
         table,
         extra=list(columns.values()),
         missing=missing,

@@ -63,7 +63,9 @@ class Domain:
         if adjacency is not None:
             graph = read_adjacency(adjacency, values[0], names[0])
             remedy = "Smooth over the areas' centroids with s(x, y), or merge some areas."
-            check_count(len(graph.labels), "areas", f"The adjacency of {names[0]!r}", remedy)
+            check_count(
+                len(graph.labels), "areas on its map", f"The adjacency of {names[0]!r}", remedy
+            )
             return cls(names, sources, (), None, graph, np.unique(graph.index(values[0]))[:, None])
         for source, column in zip(sources, values, strict=True):
             _refuse_labels(source, column)

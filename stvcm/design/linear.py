@@ -49,7 +49,7 @@ class LinearData:
 
 
 def linear_data(
-    formula: str,
+    formula: str | ParsedFormula,
     data: Any,
     *,
     extra: Sequence[str] = (),

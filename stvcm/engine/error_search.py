@@ -123,9 +123,9 @@ class ErrorSearch:
             self.model.route, covariance, working, self.model.moments(null, working)
         )
         gain, settled = promised_fall(there, self.bounds), True
-        if gain - full.errors.left > max(self.enough, 0.01 * rise):
+        if gain - full.errors.left > max(self.enough / 2, 0.02 * rise):
             first = search._at(covariance, working, null.variances)
-            last, settled = search._settle(first, max(search.enough, 0.01 * rise))
+            last, settled = search._settle(first, max(_ENOUGH, 0.01 * (rise - 3 * gain)))
             gain = first.criterion - last.criterion
         return null.amended(
             criterion=criterion - max(gain - full.errors.left, 0),

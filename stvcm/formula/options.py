@@ -93,13 +93,13 @@ def _named(word: str, name: str, source: Source) -> list[Any]:
     value = source.context.get(word)
     if word in _WORDS and (value is None or len(word) > 1):
         return [_WORDS[word]]
-    if isinstance(value, list | tuple | np.ndarray):
-        return np.ravel(np.array(value, dtype=object)).tolist()
-    if name == "bs" and not isinstance(value, str):  # a basis of the user's own
-        return [word]
+    listed = isinstance(value, list | tuple | np.ndarray)
+    values = np.ravel(np.array(value, dtype=object)).tolist() if listed else [value]
+    if name == "bs" and not all(isinstance(value, str) for value in values):
+        return [word]  # a basis's name without its quotes
     if word not in source.context:
         raise ValueError(f"{name}={word} names no variable. Define it, or pass it in context=.")
-    return [value]
+    return values
 
 
 def _number(tree: ast.expr, name: str, source: Source) -> float:

@@ -14,6 +14,7 @@ from stvcm.runtime import MOST_DRAWS
 
 # Each is far above real use, and docs/data.md states it.
 LIMITS = {"draws": MOST_DRAWS, "knots": 10_000, "areas": 20_000, "groups": 5_000}
+LIMITS |= {"areas on its map": 200_000}  # of stvcm.fit, whose fields are sparse
 LIMITS |= {"focal points": 1_000_000, "replicates": 100_000}  # of local models: each is a fit
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")

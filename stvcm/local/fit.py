@@ -182,8 +182,8 @@ def _read(
     context: Mapping[str, Any] | None,
 ) -> tuple[LinearData, pd.DataFrame, Places]:
     """The complete rows: their design, their coordinates as given, and their places on a plane."""
-    context = caller_context(context)
-    frame = formula_table(parse(formula), data, context, coordinate_names(coords))
+    parsed, context = parse(formula), caller_context(context)
+    frame = formula_table(parsed, data, context, coordinate_names(coords))
     coordinates, degrees = coordinate_columns(frame, coords)
     crs, needed = None, list(coordinates.columns)
     if coords is None:
@@ -191,7 +191,7 @@ def _read(
         # Let a missing or empty geometry count as a missing value.
         needed = [frame.active_geometry_name]
         frame = pd.DataFrame(frame).assign(**{needed[0]: coordinates["x"].to_numpy()})
-    model = linear_data(formula, frame, extra=needed, missing=missing, context=context)
+    model = linear_data(parsed, frame, extra=needed, missing=missing, context=context)
     if model.parsed.offsets:
         raise model.parsed.error(
             "fit_local() does not take an offset: enter it as a covariate or, in a linear model, "

@@ -80,7 +80,8 @@ def fit_mixed_frequency(
     units = () if unit is None else column_names("unit", unit)
     if not isinstance(time, str) or time in units:
         raise ValueError("time= takes the name of one column, which is not among those of unit=.")
-    parsed, context = parse(formula), caller_context(context)
+    context = caller_context(context)
+    parsed = parse(formula, context)
 
     def named(headers: pd.DataFrame) -> list[str]:
         return [c for c in headers.columns if c in formula or c in (*units, time, subperiods)]

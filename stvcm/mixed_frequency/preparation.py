@@ -15,7 +15,7 @@ from stvcm.design.parametric import Parametric
 from stvcm.design.size import check_size
 from stvcm.engine.identify import aliased_columns
 from stvcm.errors import DataError, warn
-from stvcm.formula import ParsedFormula
+from stvcm.formula import ParsedFormula, Smoothing
 from stvcm.formula.expressions.expression import Expression, columns_used
 from stvcm.formula.expressions.names import Names
 from stvcm.inputs.columns import check_varies, numeric
@@ -112,6 +112,12 @@ def _check_terms(parsed: ParsedFormula) -> None:
             message = (
                 f"{takes} s() of one numeric variable or te() of two, without by=, such as "
                 "s(rain) or te(rain, month)."
+            )
+            raise parsed.error(message, smooth.span)
+        if smooth.of_levels or smooth.smoothing != Smoothing():
+            message = (
+                f'{takes} no fx=, sp= or id=, and no bs="re", "fs" or "sz". Leave that out; a '
+                "random effect is (1 | g)."
             )
             raise parsed.error(message, smooth.span)
     if not parsed.smooths:

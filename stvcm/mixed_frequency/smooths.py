@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.basis.margin import Margin
+from stvcm.design.defaults import with_defaults
 from stvcm.design.design import Term
 from stvcm.design.margins import MarginalSmooths
 from stvcm.errors import warn
@@ -176,6 +177,7 @@ def learn_smooths(
     for text in dict.fromkeys(text for smooth in parsed.smooths for text in smooth.variables):
         variable = Expression.learn(text, high, context)
         numeric(variable.evaluate(high), variable.name)  # stvcm.fit would take dates too
+    parsed = with_defaults(parsed)
     marginals = MarginalSmooths(parsed, high, context, {}, None, None, None)
     return tuple(SummedSmooth.learn(smooth, marginals, high) for smooth in parsed.smooths)
 

@@ -101,6 +101,7 @@ def fit(
     Returns
     -------
     Fit
+        The fitted model, with its summary, predictions, bands, tests and plots.
 
     Raises
     ------

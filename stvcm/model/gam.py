@@ -71,6 +71,7 @@ def gam(
     Returns
     -------
     Fit
+        The same result as that of `fit`.
 
     Examples
     --------

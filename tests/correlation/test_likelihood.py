@@ -216,3 +216,19 @@ def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch
         assert slope == pytest.approx((ends[0].criterion - ends[1].criterion) / 2e-6, rel=1e-4), (
             name
         )
+
+
+def test_a_panel_with_a_few_gaps_is_still_exact():
+    data = correlated_panel(90, 8).sample(frac=0.95, random_state=0)
+    fit = stvcm.fit(SMOOTH, data, correlation=BOTH, weights="w")
+    assert len(data) > neighbours.EXACT_ROWS and fit._model.correlated().route.exact
+    assert_is_gls(fit, data, True, 1e-6, 1e-6)
+    model, sd = fit.mixed_model(), place_sds(fit)
+
+    def loglik(estimates):
+        return gls(model, marginal(model, covariance(estimates, data, sd)), True)[2]
+
+    estimates, best = fit.correlation, loglik(fit.correlation)
+    for key in ("passing_own_sd", "passing_field_sd", "lasting_own_sd", "rho"):
+        for factor in (0.998, 1.002):
+            assert loglik(estimates.mask(estimates.index == key, estimates * factor)) < best + 1e-6
