@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from stvcm.basis.catalogue import BASES, ONE_VARIABLE, Knots, default_k
+from stvcm.basis.catalogue import BASES, ONE_VARIABLE, SHRINKAGE, Knots, default_k
 from stvcm.basis.margin import Margin
 from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.mgcv import Norms, Role, mgcv_margin, norms_of
@@ -99,7 +99,7 @@ class MarginalSmooths:
             raise self.parsed.error(
                 f"bs={spec.bs!r} is not known: use one of {listing((*BASES, *OF_LEVELS), 20)}, "
                 "or the name of a class of your own (see stvcm.Basis)."
-                f"{suggestion(spec.bs, BASES)}",
+                f"{suggestion(spec.bs, set(BASES) - set(SHRINKAGE))}",
                 self.parsed.span_of(spec.bs, within=smooth.span),
             )
         if spec.bs in ONE_VARIABLE and len(spec.variables) > 1:

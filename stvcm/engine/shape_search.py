@@ -43,7 +43,7 @@ def search_shape(
     within, enough = max(_ROUGH, tolerance), max(_ENOUGH, tolerance)
     search = refit(family, None, start, within)
     costly = search.trial.products.layout.width >= MANY_COLUMNS
-    trace, last = search.trace, None
+    trace, last, move = search.trace, None, 0 * family.coordinates
     for _ in range(_MOST_ROUNDS):
         mode, at = search.trial, family.coordinates
         gradient, hessian, drift = _derivatives(mode, family)
@@ -57,6 +57,9 @@ def search_shape(
         ):
             return replace(search, trace=trace)
 
+        # On a tail that flattens toward a bound, each step is about 1. Then stride on faster.
+        onward = (np.abs(step) > 0.9) & (step * move > 0.8)
+        step = np.where(onward, np.clip(2 * move, *(family.bounds - at)), step)
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance
         within = _ROUGH if costly else within  # then each round takes one step in both
         ahead = mode.variances if search.ahead is None else search.ahead

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from stvcm.families.calls import Call
 from stvcm.families.extended import ExtendedFamily
@@ -67,7 +68,16 @@ class NegativeBinomial(ExtendedFamily):
         check.counts(y, "For a rate, model the count and add offset(log(exposure)).")
 
     def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
-        return self._model.loglike(y, np.maximum(y, 1e-300), var_weights=weights)
+        """The Poisson's, and a part that vanishes as theta grows."""
+        poisson = xlogy(y, y) - y - gammaln(y + 1)
+        rest = _stirling_error(y + self.theta) - _stirling_error(np.array(self.theta))
+        return weights @ (poisson + rest - np.log1p(y / self.theta) / 2)
+
+    def unit_deviance(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """In a form that keeps its digits when theta is large."""
+        y, mean = self.inside(y), np.maximum(self.mean(eta), 1e-300)
+        spread = (y + self.theta) * np.log1p((y - mean) / (mean + self.theta))
+        return 2 * weights * (xlogy(y, y / mean) - spread)
 
     def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
         from scipy import stats
@@ -89,3 +99,9 @@ class NegativeBinomial(ExtendedFamily):
         if self.estimate_shape and self.theta > 0.99 * _LARGEST_THETA:
             return 'The counts show no overdispersion. Use family="poisson".'
         return ""
+
+
+def _stirling_error(x: np.ndarray) -> np.ndarray:
+    """log Gamma(x) less Stirling's formula; by its series where the difference would cancel."""
+    direct = gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    return np.where(x < 100, direct, 1 / (12 * x) - 1 / (360 * x**3) + 1 / (1260 * x**5))

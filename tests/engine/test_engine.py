@@ -103,7 +103,7 @@ def test_gaussian_derivatives_equal_finite_differences(data, right, restricted):
 def test_laplace_gradient_equals_finite_differences(data, response, family):
     model = stvcm.fit(f"{response} ~ {SMOOTHS} + (1 | tract)", data, family=family)._model
     solution = model.solution
-    search = laplace._Search(model.rows(), solution.family, solution.penalty, True, solution)
+    search = laplace.Modes(model.rows(), solution.family, solution.penalty, True, solution)
     at = np.linspace(0.02, 0.2, len(solution.variances))
     expected = differences(lambda v: search.evaluate(v).criterion, at)
     assert_allclose(search.evaluate(at).derivatives().gradient, expected, rtol=1e-4)

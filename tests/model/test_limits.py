@@ -58,7 +58,7 @@ def test_formulas_at_the_limits():
         ("poly(z, 1000000000)", {}, "Lower its df or degree"),
         ("s(z)", {"knots": {"z": np.linspace(0, 1, 10_001)}}, "10,001 knots"),
         (
-            "s(id, bs='mrf', k=9)",
+            "s(id, bs='mrf', k=2000)",
             {"adjacency": {i: [i + 1] for i in range(5999)}},
             "6,000 areas.*centroids",
         ),
