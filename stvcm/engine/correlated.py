@@ -13,7 +13,7 @@ from stvcm.correlation.route import Route
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia
 from stvcm.engine.error_search import ErrorSearch
-from stvcm.engine.gls import Regression
+from stvcm.engine.gls import Regression, is_costly
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem
@@ -89,7 +89,7 @@ class CorrelatedProblem:
         model = Regression(
             self.sample, self.family, self.route, full.penalty, self.restricted, zero
         )
-        if not model.costly:
+        if not is_costly(self.sample):
             return self.solve(full.penalty, full, zero, tolerance)
         search = ErrorSearch(model, self.names, False, tolerance, None)
         return search.at_same_errors(full, self.working_at(full))

@@ -18,7 +18,7 @@ from stvcm.correlation import parts
 from stvcm.correlation.covariance import PARTS, Covariance
 from stvcm.correlation.parts import FittedErrors
 from stvcm.correlation.shocks import place_sds
-from stvcm.engine.gls import GLS, FixedResiduals, Regression
+from stvcm.engine.gls import GLS, FixedResiduals, Regression, is_costly
 from stvcm.engine.levels import build_system
 from stvcm.engine.scoring import descend, promised_fall
 from stvcm.engine.search import fit_reml
@@ -50,7 +50,7 @@ class ErrorSearch:
         self.renews, self.tolerance, self.on_step, self.steps = renews, tolerance, on_step, 0
         self.bounds = parts.bounds(self.names, self.sites)
         self.enough = _ENOUGH if model.family.linear else _ENOUGH_FOR_PQL
-        if model.costly:
+        if is_costly(model.rows):
             self.enough = _ENOUGH_IF_COSTLY
         if model.route.exact and model.X is not None:
             self.enough = max(tolerance, 1e-7 if model.family.linear else 1e-5)
@@ -58,7 +58,7 @@ class ErrorSearch:
     def afresh(self, products: CrossProducts, varying: np.ndarray | None) -> Solution:
         """`products` have independent errors; `varying` marks the covariates' smooths."""
         covariance, working = self._start(products)
-        if not self.model.costly:
+        if not is_costly(self.model.rows):
             return self._finished(*self._searched(covariance, working, varying))
         fewer, own = self.model.narrowed(None, build_system(products.gram).diagonal)
         search = self._on(fewer)
@@ -217,7 +217,7 @@ class ErrorSearch:
         )
         covariance, latent = point.covariance, None
         left = 0.0
-        if self.model.costly:
+        if is_costly(self.model.rows):
             there = FixedResiduals(point.route, covariance, point.working, point.R)
             left = promised_fall(there, self.bounds)
         if point.working.eta is None:  # so that the scale is the errors' variance

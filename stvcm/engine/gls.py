@@ -40,6 +40,12 @@ _EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its colum
 _MOST_MAP_WORK = 4e4  # a row, of squared places times moments, for the average information
 
 
+def is_costly(rows: Rows) -> bool:
+    """Whether whitening all the columns takes most of a step."""
+    width = rows.layout.width
+    return width >= MANY_COLUMNS and len(rows.y) * width**2 > _COSTLY_WORK
+
+
 @dataclass(frozen=True, eq=False)
 class Regression:
     """What stays the same from one covariance to the next."""
@@ -58,12 +64,6 @@ class Regression:
         if p > _PROBES and (n * p**2 > _EXACT_WORK or not self.route.exact):
             return None
         return np.column_stack([self.rows.multiply(unit) for unit in np.eye(p)])
-
-    @property
-    def costly(self) -> bool:
-        """Whether whitening all the columns takes most of a step."""
-        width = self.rows.layout.width
-        return width >= MANY_COLUMNS and len(self.rows.y) * width**2 > _COSTLY_WORK
 
     def narrowed(
         self, variances: np.ndarray | None, diagonal: np.ndarray

@@ -81,6 +81,7 @@ def simultaneous_limits(
     points: int,
     *,
     mixed: Sequence[Mixed] = (),
+    rivals: Sequence[Solution] = (),
     level: float = 0.95,
     bonferroni: bool = False,
     n_sim: int = 5000,
@@ -89,19 +90,30 @@ def simultaneous_limits(
     """Bands that hold together for the functions basis @ contrast' b, one for each contrast.
 
     `basis` gives some of the grid's rows (by q columns), and each contrast is (coefficients, q).
-    The variance of each term in `mixed` is integrated out.
+    The variance of each term in `mixed` is integrated out. `rivals` are other fits of the same
+    coefficients, which get a share of the draws in proportion to their likelihood.
     """
     check_draws(n_sim)
     if n_sim * (1 - level) / (len(contrasts) if bonferroni else 1) < 5:
         raise ValueError(f"n_sim={n_sim} draws are too few for a band at level={level}: raise it.")
-    drawn = n_sim * sum(contrast.shape[1] for contrast in contrasts)
-    check_memory(24 * drawn, f"A band from n_sim={n_sim:,} draws", "Lower n_sim.")
+    values = n_sim * sum(contrast.shape[1] for contrast in contrasts)
+    check_memory(24 * values, f"A band from n_sim={n_sim:,} draws", "Lower n_sim.")
     rng = generator(seed)
     mixed = [
         t for t in mixed if len(solution.penalty.columns_of(t.components)) <= WIDEST_MIXED_TERM
     ]
-    solution, mixed = _zeros_apart(solution, mixed)
-    errors, covariance = _posterior_errors(solution, np.hstack(contrasts), mixed, n_sim, rng)
+    every = np.hstack(contrasts)
+    errors, covariance = _posterior_errors(*_zeros_apart(solution, mixed), every, n_sim, rng)
+    if rivals:
+        criteria = np.array([fit.criterion for fit in (solution, *rivals)])
+        weights = np.exp((criteria.min() - criteria) / 2)
+        edges = np.rint(n_sim * weights.cumsum() / weights.sum()).astype(int)
+        for rival, (start, stop) in zip(rivals, pairwise(edges), strict=True):
+            if stop > start:
+                drawn = _posterior_errors(*_zeros_apart(rival, mixed), every, stop - start, rng)[0]
+                apart = every.T @ (rival.coefficients - solution.coefficients)
+                errors[:, start:stop] = drawn + apart[:, None]
+        covariance = errors @ errors.T / n_sim
     dof = solution.residual_dof
     if np.isfinite(dof):  # the scale is estimated too
         errors *= np.sqrt(dof / rng.chisquare(dof, n_sim))
@@ -151,8 +163,8 @@ def _zeros_apart(solution: Solution, mixed: Sequence[Mixed]) -> tuple[Solution, 
 
 def _posterior_errors(
     solution: Solution,
-    contrasts: np.ndarray,
     mixed: Sequence[Mixed],
+    contrasts: np.ndarray,
     n_sim: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
