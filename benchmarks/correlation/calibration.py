@@ -39,9 +39,6 @@ def simulated(seed):
 def independent(seed):
     data, mean = simulated(seed)
     data["v"] = mean + np.random.default_rng([2, seed]).standard_normal(len(data))
-    plain, correlated = (
-        stvcm.fit(f"v ~ income * {TERMS}", data, correlation=c) for c in (None, "auto")
-    )
 
     def error(fit):
         misses = [
@@ -49,10 +46,14 @@ def independent(seed):
         ]
         return np.sqrt(np.mean(np.square(misses)))
 
-    return {
-        "Coefficient error, with over without": error(correlated) / error(plain),
-        "A fit without it is warned": "too confident" in " ".join(str(plain.summary()).split()),
-    }
+    found = {}
+    for k in (20, 50):  # what 20 knots cannot draw of the true maps is a correlated error
+        formula = f"v ~ income * {TERMS.replace('k=20', f'k={k}')}"
+        plain, correlated = (stvcm.fit(formula, data, correlation=c) for c in (None, "auto"))
+        found[f"Coefficient error, with over without, {k} knots"] = error(correlated) / error(plain)
+        warned = "too confident" in " ".join(str(plain.summary()).split())
+        found[f"A fit without it is warned, {k} knots"] = warned
+    return found
 
 
 def errors(data, rng):

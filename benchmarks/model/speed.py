@@ -1,8 +1,8 @@
 """Time, peak memory and coefficient error of `stvcm.fit`, beside mgcv's bam(discrete=TRUE).
 
-    python -m benchmarks.model.speed [bam] [growth] [groups]
+    python -m benchmarks.model.speed [bam] [growth] [groups] [counties]
 
-With no argument all three parts run. "groups" takes bam about a quarter of an hour and 10 GB.
+With no argument all parts run. "groups" takes bam about a quarter of an hour and 10 GB.
 Every fit is timed once, in a process of its own, after its libraries have loaded. It needs Linux.
 """
 
@@ -14,9 +14,10 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import stvcm
-from benchmarks.harness import hardware, print_table, run_fresh, run_r
+from benchmarks.harness import best_of, hardware, print_table, run_fresh, run_r
 
 NAMES = ("Intercept", "income", "black", "hispanic")
 TRUTH = [f"true_{name}" for name in NAMES]
@@ -70,6 +71,29 @@ def measure(k=50, variance="shared", tests=False, **size):
     return result | {"error": np.sqrt(squares / len(data) / len(NAMES))}
 
 
+def areas():
+    cells = np.arange(142**2).reshape(142, 142)
+    pairs = [(cells[1:], cells[:-1]), (cells[:, 1:], cells[:, :-1])]
+    edges = pd.DataFrame(np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs]))
+    noise = np.random.default_rng(0).standard_normal(cells.size)
+    data = {"area": cells.ravel(), "y": np.sin(cells.ravel() // 142 / 20) + noise}
+    timing = best_of(lambda: stvcm.fit('y ~ s(area, bs="mrf", k=200)', data, adjacency=edges), 1)
+    return {"seconds": timing.seconds, "peak_mb": peak_mb()}
+
+
+def analysis(left, options, steps):
+    """The seconds of a fit to the US counties, and of each of its methods in `steps`."""
+    data = stvcm.datasets.load_us_counties()
+    terms = "s(year) + s(x_km, y_km) + ti(year, x_km, y_km)"
+    formula = f"{left} (pct_black + log(density) + pct_age20_29) * ({terms})"
+    family = options.get("family", "gaussian")
+    stvcm.fit("murders ~ s(year) + s(x_km, y_km, k=5)", data.head(340), family=family)
+    seconds, fit = best_of(lambda: stvcm.fit(formula, data, **options), 1)
+    assert fit.converged
+    found = {"fit": seconds} | {step: best_of(getattr(fit, step), 1).seconds for step in steps}
+    return found | {"peak_mb": peak_mb()}
+
+
 def ours(**case):
     return run_fresh([sys.executable, "-m", __spec__.name, "--measure", json.dumps(case)]).result
 
@@ -116,10 +140,27 @@ def groups():
     )
 
 
+def counties():
+    income, steps = "log(income) ~", ["summary", "plot", "shape_tests", "interaction_tests"]
+    murders = "murders ~ offset(log(population)) +"
+    runs = {
+        "Independent errors": (income, {}, steps),
+        "Murders, negative binomial": (murders, {"family": "negative_binomial"}, []),
+        '`correlation="auto"`': (income, {"correlation": "auto"}, steps),
+    }
+    rows = []
+    for label, (left, options, own) in runs.items():
+        found = ours(call="analysis", left=left, options=options, steps=own)
+        rows.append([label, *map(found.get, ["fit", *steps, "peak_mb"])])
+    print_table(["US counties, seconds", "fit", *steps, "Peak MB"], rows)
+
+
 def growth():
     plain, five = ours(tests=True), ours(providers=5, drop=0.2)
     cases = [
         ("Ten times the places", ours(places=16_240), plain),
+        ("200 space knots (5,600 coefficients)", ours(k=200), plain),
+        ('`bs="mrf"` on 20,164 areas, with `k=200`', ours(call="areas"), plain),
         ("73,000 places (949,000 rows)", ours(places=73_000), plain),
         ("With `(1 | tract)` and `ar1=`", ours(serial=True), plain),
         ("All shape and interaction tests", {"seconds": plain["tests"]}, plain),
@@ -138,10 +179,11 @@ def growth():
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:
-        print(json.dumps(measure(**json.loads(sys.argv[2]))))
+        case = json.loads(sys.argv[2])
+        print(json.dumps(globals()[case.pop("call", "measure")](**case)))
     else:
         print(hardware())
-        parts = {"bam": bam, "growth": growth, "groups": groups}
+        parts = {"bam": bam, "growth": growth, "groups": groups, "counties": counties}
         for name in sys.argv[1:] or parts:
             print()
             parts[name]()
