@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import importlib.util
 import sys
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, as_completed
 from functools import partial
@@ -84,8 +85,17 @@ class Progress:
                 desc=self._description,
                 delay=0 if self._progress else _QUIET_SECONDS,
                 leave=bool(self._progress),
+                miniters=0,
             )
+            self._done = threading.Event()
+            self._clock = threading.Thread(target=self._tick, daemon=True)
+            self._clock.start()
         return self
+
+    def _tick(self) -> None:
+        """Keep the bar's clock running, so that it also appears during one long step."""
+        while not self._done.wait(0.5):
+            self._bar.update(0)
 
     def update(self, n: int = 1) -> None:
         """Count `n` more steps as done."""
@@ -94,6 +104,8 @@ class Progress:
 
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
+            self._done.set()
+            self._clock.join()
             self._bar.close()
             self._bar = None
 

@@ -13,7 +13,8 @@ from stvcm.correlation.route import Route
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia
 from stvcm.engine.error_search import ErrorSearch
-from stvcm.engine.gls import Regression, is_costly
+from stvcm.engine.gls import Regression
+from stvcm.engine.large_errors import fit_large, is_costly, null_of_large
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem
@@ -82,6 +83,8 @@ class CorrelatedProblem:
         if self.family.reaches_edge:  # the fixed effects alone reveal separation; PQL would not
             plain = Problem(self.sample, replace(self.family, estimate_shape=False), self.products)
             plain.solve(Penalty(penalty.weights[:0], ~penalty.fixed))
+        if is_costly(self.sample):
+            return fit_large(search, self.products, self.varying)
         return search.afresh(self.products, self.varying)
 
     def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
@@ -92,7 +95,7 @@ class CorrelatedProblem:
         if not is_costly(self.sample):
             return self.solve(full.penalty, full, zero, tolerance)
         search = ErrorSearch(model, self.names, False, tolerance, None)
-        return search.at_same_errors(full, self.working_at(full))
+        return null_of_large(search, full, self.working_at(full))
 
     def working_at(self, solution: Solution) -> Working:
         assert solution.errors is not None

@@ -18,18 +18,16 @@ from stvcm.correlation import parts
 from stvcm.correlation.covariance import PARTS, Covariance
 from stvcm.correlation.parts import FittedErrors
 from stvcm.correlation.shocks import place_sds
-from stvcm.engine.gls import GLS, FixedResiduals, Regression, is_costly
-from stvcm.engine.levels import build_system
-from stvcm.engine.scoring import descend, promised_fall
-from stvcm.engine.search import fit_reml
+from stvcm.engine.gaussian import fit_reml
+from stvcm.engine.gls import GLS, FixedResiduals, Regression
+from stvcm.engine.scoring import descend
 from stvcm.engine.solution import Solution
 from stvcm.engine.working import Working, independent_pql
 from stvcm.linalg.products import CrossProducts
 
 # Falls of the criterion that end the search, where its gradient is not exact. They leave the
 # parameters about a seventh and a third of a standard error from the optimum.
-_ENOUGH, _ENOUGH_FOR_PQL = 0.02, 0.1
-_ENOUGH_IF_COSTLY = 0.5  # where a step takes seconds: 0.7 standard errors, over all parameters
+ENOUGH, _ENOUGH_FOR_PQL = 0.02, 0.1
 _ROUGH = 5.0  # the same for step 3, and more in proportion beyond 2,500 rows
 _SMALL_DRIFT = 20.0  # of the working model, in deviance, before the covariance is moved
 _MOST_ROUNDS = 50
@@ -49,46 +47,29 @@ class ErrorSearch:
         self.model, self.names, self.sites = model, list(names), model.route.sites
         self.renews, self.tolerance, self.on_step, self.steps = renews, tolerance, on_step, 0
         self.bounds = parts.bounds(self.names, self.sites)
-        self.enough = _ENOUGH if model.family.linear else _ENOUGH_FOR_PQL
-        if is_costly(model.rows):
-            self.enough = _ENOUGH_IF_COSTLY
+        self.enough = ENOUGH if model.family.linear else _ENOUGH_FOR_PQL
         if model.route.exact and model.X is not None:
             self.enough = max(tolerance, 1e-7 if model.family.linear else 1e-5)
 
     def afresh(self, products: CrossProducts, varying: np.ndarray | None) -> Solution:
         """`products` have independent errors; `varying` marks the covariates' smooths."""
-        covariance, working = self._start(products)
-        if not is_costly(self.model.rows):
-            return self._finished(*self._searched(covariance, working, varying))
-        fewer, own = self.model.narrowed(None, build_system(products.gram).diagonal)
-        search = self._on(fewer)
-        point, _, sd_dof = search._searched(
-            covariance, working, None if varying is None else varying[own]
-        )
-        self.steps += search.steps
-        whole = self._at(point.covariance, point.working, point.solution.variances)
-        return self._finished(*self._settle(whole, self.enough), sd_dof)
+        return self.finished(*self.searched(*self.start(products), varying))
 
-    def _on(self, model: Regression) -> ErrorSearch:
-        search = ErrorSearch(model, self.names, self.renews, self.tolerance, self.on_step)
-        search.enough = self.enough / 2
-        return search
-
-    def _searched(
+    def searched(
         self, covariance: Covariance, working: Working, varying: np.ndarray | None
     ) -> tuple[GLS, bool, float]:
         """The best point, whether it settled, and the degrees of freedom of sd(s)."""
-        point, sd_dof = self._at(covariance, working, None), 0.0
+        point, sd_dof = self.at(covariance, working, None), 0.0
         if "passing_own" in self.names and len(self.sites) == self.sites.cells:
-            point = self._settle(point, _ROUGH * max(len(self.sites) / 2500, 1))[0]
+            point = self.settle(point, _ROUGH * max(len(self.sites) / 2500, 1))[0]
             sd, sd_dof = self._place_sds(point, varying)
             if sd is not None:
                 point = self._next(
                     self._for_residuals(replace(point.covariance, sd=sd), point), point
                 )
-        found = [self._settle(point, self.enough)]
+        found = [self.settle(point, self.enough)]
         if (revived := self._revived(found[0][0])) is not None:
-            found.append(self._settle(self._next(revived, found[0][0]), self.enough))
+            found.append(self.settle(self._next(revived, found[0][0]), self.enough))
         best = min(found, key=lambda pair: pair[0].criterion + self._to_response(pair[0]))
         return *best, sd_dof
 
@@ -105,45 +86,19 @@ class ErrorSearch:
     def from_near(self, near: Solution, working: Working) -> Solution:
         assert near.errors is not None
         start = near.variances if self.model.held is None else near.variances * ~self.model.held
-        point = self._at(near.errors.covariance, working, start)
-        return self._finished(*self._settle(point, self.enough), near.errors.sd_dof)
+        point = self.at(near.errors.covariance, working, start)
+        return self.finished(*self.settle(point, self.enough), near.errors.sd_dof)
 
-    def at_same_errors(self, full: Solution, working: Working) -> Solution:
-        """The null fit on the full fit's cross-products, less what new errors would gain for it.
-
-        That gain needs whitening afresh, so it is measured on the strong columns.
-        """
-        assert full.errors is not None and self.model.held is not None
-        start, covariance = full.variances * ~self.model.held, full.errors.covariance
-        null = self.model.fitted(full.products, start, self.tolerance, screen=True)
-        fewer = self.model.narrowed(None, null.factor.system.diagonal)[0]
-        criterion = null.criterion + working.to_response(self.model.rows, full.family, null.scale)
-        search, rise = self._on(fewer), criterion - full.criterion
-        there = FixedResiduals(
-            self.model.route, covariance, working, self.model.moments(null, working)
-        )
-        gain, settled = promised_fall(there, self.bounds), True
-        if gain - full.errors.left > max(self.enough / 2, 0.02 * rise):
-            first = search._at(covariance, working, null.variances)
-            last, settled = search._settle(first, max(_ENOUGH, 0.01 * (rise - 3 * gain)))
-            gain = first.criterion - last.criterion
-        return null.amended(
-            criterion=criterion - max(gain - full.errors.left, 0),
-            converged=null.converged and settled,
-            family=full.family,
-            errors=full.errors,
-        )
-
-    def _at(self, covariance: Covariance, working: Working, start: np.ndarray | None) -> GLS:
+    def at(self, covariance: Covariance, working: Working, start: np.ndarray | None) -> GLS:
         self.steps += 1
         if self.on_step is not None:
             self.on_step()
         return GLS(self.model, covariance, working, start, self.enough / 10)
 
     def _next(self, covariance: Covariance, before: GLS) -> GLS:
-        return self._at(covariance, before.working, before.solution.variances)
+        return self.at(covariance, before.working, before.solution.variances)
 
-    def _start(self, products: CrossProducts) -> tuple[Covariance, Working]:
+    def start(self, products: CrossProducts) -> tuple[Covariance, Working]:
         model, noisy = self.model, not self.model.family.linear
         if noisy:
             rough, working, variance = independent_pql(model.rows, model.family, model.penalty)
@@ -161,7 +116,7 @@ class ErrorSearch:
             point = descend(evaluate, point, self.bounds, 30.0 if route is model.route else 1.0)[0]
         return point.covariance, working
 
-    def _settle(self, point: GLS, enough: float) -> tuple[GLS, bool]:
+    def settle(self, point: GLS, enough: float) -> tuple[GLS, bool]:
         if not self.renews:
             return descend(self._next, point, self.bounds, enough)
         for _ in range(_MOST_ROUNDS):
@@ -176,7 +131,7 @@ class ErrorSearch:
 
     def _renewed(self, point: GLS, eta: np.ndarray) -> GLS:
         working = Working.at(self.model.rows, self.model.family, eta)
-        return self._at(point.covariance, working, point.solution.variances)
+        return self.at(point.covariance, working, point.solution.variances)
 
     def _place_sds(self, point: GLS, varying: np.ndarray | None) -> tuple[np.ndarray | None, float]:
         if self.model.family.linear or varying is None:
@@ -211,15 +166,11 @@ class ErrorSearch:
     def _to_response(self, point: GLS) -> float:
         return point.working.to_response(self.model.rows, point.family, point.solution.scale)
 
-    def _finished(self, point: GLS, settled: bool, sd_dof: float) -> Solution:
+    def finished(self, point: GLS, settled: bool, sd_dof: float) -> Solution:
         solution = point.solution = self.model.fitted(
             point.products, point.solution.variances, self.tolerance
         )
         covariance, latent = point.covariance, None
-        left = 0.0
-        if is_costly(self.model.rows):
-            there = FixedResiduals(point.route, covariance, point.working, point.R)
-            left = promised_fall(there, self.bounds)
         if point.working.eta is None:  # so that the scale is the errors' variance
             solution = solution.rescaled(covariance.total)
             covariance = covariance.scaled(1 / covariance.total)
@@ -227,7 +178,7 @@ class ErrorSearch:
             latent = point.working.eta - self.model.rows.predictor(solution.coefficients)
         return solution.amended(
             family=point.family,
-            errors=FittedErrors(covariance, sd_dof, latent, left),
+            errors=FittedErrors(covariance, sd_dof, latent),
             criterion=solution.criterion + self._to_response(point),
             steps=self.steps,
             converged=solution.converged and settled,

@@ -16,7 +16,7 @@ Cullis 1995).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,9 +24,8 @@ import numpy as np
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.route import Route
 from stvcm.correlation.vecchia import information
+from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.screening import MANY_COLUMNS, strong_columns
-from stvcm.engine.search import fit_reml
 from stvcm.engine.solution import Solution
 from stvcm.engine.working import Working
 from stvcm.families import Family
@@ -35,15 +34,8 @@ from stvcm.linalg.rows import Rows
 
 _PROBES = 32
 _MANY_ROWS = 20_000  # beside so many residuals, a quarter as many probes do
-_COSTLY_WORK = 1e10  # rows times squared columns
 _EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its columns
 _MOST_MAP_WORK = 4e4  # a row, of squared places times moments, for the average information
-
-
-def is_costly(rows: Rows) -> bool:
-    """Whether whitening all the columns takes most of a step."""
-    width = rows.layout.width
-    return width >= MANY_COLUMNS and len(rows.y) * width**2 > _COSTLY_WORK
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +56,6 @@ class Regression:
         if p > _PROBES and (n * p**2 > _EXACT_WORK or not self.route.exact):
             return None
         return np.column_stack([self.rows.multiply(unit) for unit in np.eye(p)])
-
-    def narrowed(
-        self, variances: np.ndarray | None, diagonal: np.ndarray
-    ) -> tuple[Regression, np.ndarray]:
-        """The model on its strong columns, and the positions of its coefficients."""
-        layout = self.rows.layout
-        rows, columns = self.rows.narrowed(
-            strong_columns(self.penalty, variances, diagonal, layout)
-        )
-        own = layout.coefficients_of(columns)
-        return replace(self, rows=rows, penalty=self.penalty.on(own)), own
 
     def fitted(
         self,

@@ -26,6 +26,15 @@ import numpy as np
 
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search
+from stvcm.engine.passes import (
+    Leverages,
+    deviance_and_score,
+    information,
+    logdet_gradient,
+    rows_moved,
+    saturated_likelihood,
+    working_products,
+)
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
 from stvcm.engine.screening import MANY_COLUMNS
@@ -34,13 +43,10 @@ from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.system import Factorization, System
 from stvcm.errors import DataError
 from stvcm.families import Family, Saturated
-from stvcm.families.extended import ExtendedFamily
-from stvcm.linalg.products import Blocks, CrossProducts
+from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows, Sample
 
 _MOST_STEPS = 200
-
-Leverages = Callable[[Rows], np.ndarray]  # h, for some rows
 
 
 class SeparationError(DataError):
@@ -49,77 +55,6 @@ class SeparationError(DataError):
     def __init__(self, direction: np.ndarray, rows: int) -> None:
         super().__init__("The outcome is predicted perfectly in some rows (separation).")
         self.direction, self.rows = direction, rows
-
-
-# Each pass over the data is a function of some rows, whose results add up.
-
-
-def working_products(family: Family, constant: bool, rows: Rows) -> CrossProducts:
-    """The linear model that approximates the likelihood at the data, or at their mean."""
-    y = np.full_like(rows.y, np.average(rows.y, weights=rows.weights)) if constant else rows.y
-    eta = family.starting_eta(y, rows.weights)
-    return rows.products(family.expected_weights(rows.weights, eta), eta - rows.offset)
-
-
-def _deviance_and_score(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
-    """The deviance, then u: (1 + p,)."""
-    eta = rows.predictor(coefficients)
-    deviance = family.deviance(rows.y, rows.weights, eta)
-    score = family.score(rows.y, rows.weights, eta) if np.isfinite(deviance) else np.zeros(len(eta))
-    return np.append(deviance, rows.transposed(score))
-
-
-def _information(family: Family, coefficients: np.ndarray, observed: bool, rows: Rows) -> Blocks:
-    eta = rows.predictor(coefficients)
-    if observed:
-        return rows.gram(family.observed_weights(rows.y, rows.weights, eta))
-    return rows.gram(family.expected_weights(rows.weights, eta))
-
-
-def _logdet_gradient(
-    family: Family, coefficients: np.ndarray, leverages: Leverages, rows: Rows
-) -> np.ndarray:
-    slopes = family.weight_slopes(rows.y, rows.weights, rows.predictor(coefficients))
-    return rows.transposed(slopes * leverages(rows))
-
-
-def _rows_moved(step: np.ndarray, rows: Rows) -> int:
-    return int((np.abs(rows.multiply(step))[rows.weights > 0] > 0.02).sum())
-
-
-def _saturated(family: Family, rows: Rows) -> Saturated:
-    return family.saturated(rows.y, rows.weights)
-
-
-def _pearson(family: Family, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
-    mean = family.mean(rows.predictor(coefficients))
-    relative = (rows.y - mean) / family.variance(mean) * (rows.weights > 0)
-    return np.array(
-        [rows.weights @ (relative * (rows.y - mean)), relative @ family.variance_slope(mean)]
-    )
-
-
-def dispersion(sample: Sample, solution: Solution) -> float:
-    """Pearson's estimate of the scale, with the correction of Fletcher (2012).
-
-    A family whose parameters are estimated by likelihood keeps the scale that goes with them.
-    """
-    if isinstance(solution.family, ExtendedFamily):
-        return solution.scale
-    squares, skew = sample.total(partial(_pearson, solution.family, solution.coefficients))
-    nobs = solution.products.nobs
-    return squares / max(nobs - solution.edf.sum(), 1) / (1 + max(skew / nobs, -0.9))
-
-
-def log_likelihood(sample: Sample, solution: Solution) -> float:
-    """The log likelihood given the fitted coefficients; NaN for a quasi-likelihood."""
-    family = solution.family
-    if not family.has_likelihood:
-        return np.nan
-    deviance = sample.total(partial(_deviance_and_score, family, solution.coefficients))[0]
-    saturated = sample.total(partial(_saturated, family))
-    scale = saturated.best_scale(deviance, 0)
-    return saturated(scale) - deviance / (2 * scale)
 
 
 class LaplaceMode(Mode):
@@ -148,7 +83,7 @@ class LaplaceMode(Mode):
 
     def refresh(self, observed: bool) -> Factorization:
         self.gram = self.sample.total(
-            partial(_information, self.family, self.coefficients, observed)
+            partial(information, self.family, self.coefficients, observed)
         )
         return self._factor(build_system(self.gram))
 
@@ -169,7 +104,7 @@ class LaplaceMode(Mode):
             if fresh and fall < 1e-8:
                 # At a true mode the steps vanish; under separation only their gain does.
                 moved = self.family.reaches_edge and self.sample.total(
-                    partial(_rows_moved, target - b)
+                    partial(rows_moved, target - b)
                 )
                 if moved and not self.family.floor:
                     raise SeparationError(target - b, moved)
@@ -187,7 +122,7 @@ class LaplaceMode(Mode):
                 continue
             for halvings in range(40):
                 trial = target if not halvings else b + (target - b) / 2**halvings
-                sums = self.sample.total(partial(_deviance_and_score, self.family, trial))
+                sums = self.sample.total(partial(deviance_and_score, self.family, trial))
                 if sums[0] + L @ trial**2 <= penalized + 1e-10 * (penalized + unit):
                     break
             else:
@@ -205,7 +140,7 @@ class LaplaceMode(Mode):
         return lambda rows: h
 
     def through_weights(self) -> np.ndarray:
-        gradient = partial(_logdet_gradient, self.family, self.coefficients, self.leverages)
+        gradient = partial(logdet_gradient, self.family, self.coefficients, self.leverages)
         return self.sample.total(gradient)
 
 
@@ -230,18 +165,16 @@ class Modes:
         self.costly = self.first.layout.width >= MANY_COLUMNS
         self.factor: Factorization | None = start.factor
         self.system: System = start.factor.system
-        self.saturated: Saturated = sample.total(partial(_saturated, family))
+        self.saturated: Saturated = sample.total(partial(saturated_likelihood, family))
         self.coefficients: np.ndarray = start.coefficients
         self.best = np.inf
-        self.sums: np.ndarray = sample.total(
-            partial(_deviance_and_score, family, self.coefficients)
-        )
+        self.sums: np.ndarray = sample.total(partial(deviance_and_score, family, self.coefficients))
         if not np.isfinite(self.sums[0]):  # outside the range of a link such as the inverse
             flat = sample.total(partial(working_products, family, True))
             self.system, self.factor = build_system(flat.gram), None
             precision = penalty.precision(0 * start.variances, self.system.diagonal)
             self.coefficients = self.system.factor(precision).solve(flat.rhs)
-            self.sums = sample.total(partial(_deviance_and_score, family, self.coefficients))
+            self.sums = sample.total(partial(deviance_and_score, family, self.coefficients))
         if not np.isfinite(self.sums[0]):
             raise DataError(
                 f"No starting values keep the mean in range for the family ({family}). "

@@ -10,12 +10,14 @@ from functools import partial
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
-from stvcm.engine.laplace import LaplaceMode, laplace_solution, search_laplace, working_products
+from stvcm.engine.gaussian import fit_reml
+from stvcm.engine.laplace import LaplaceMode, laplace_solution, search_laplace
 from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE, Search
+from stvcm.engine.passes import working_products
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.screening import MANY_COLUMNS
-from stvcm.engine.search import fit_reml, starting_variances
+from stvcm.engine.search import starting_variances
 from stvcm.engine.serial import fit_serial
 from stvcm.engine.shape_search import search_shape
 from stvcm.engine.solution import Solution

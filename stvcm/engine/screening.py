@@ -8,12 +8,20 @@ its equations cost a twenty-seventh as much, and the whole model then needs only
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
+from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
-from stvcm.linalg.products import Layout
+from stvcm.engine.reml import GaussianMode
+from stvcm.engine.search import LAST_STEP, search_variances
+from stvcm.linalg.products import CrossProducts, Layout
 
 MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter
+_ROUGH = 3.0  # a promised fall at which it is time to look for more strong columns
 _WEAK = 0.3  # G_ii / L_i
 _FEWEST = 50  # of each component's columns, so that a variance near zero can still rise
 
@@ -35,3 +43,46 @@ def strong_columns(
             count = len(own)
         strong[own[np.argsort(-(diagonal[own] / weights[own]), kind="stable")[:count]]] = True
     return np.asarray(strong[: layout.dense].reshape(layout.copies, -1).any(axis=0))
+
+
+class StrongFit(NamedTuple):
+    """The model without its weak columns, whose coefficients are zero."""
+
+    variances: np.ndarray
+    coefficients: np.ndarray
+    scale: float
+    edf: float
+
+
+def fit_strong(
+    products: CrossProducts,
+    penalty: Penalty,
+    start: np.ndarray | None,
+    held: np.ndarray | None,
+    restricted: bool,
+    known_scale: bool,
+    on_step: Callable[[], object] | None,
+) -> StrongFit:
+    """Search on the strong columns, and take in more for as long as the variances ask for them."""
+    layout, diagonal = products.layout, build_system(products.gram).diagonal
+    kept = strong_columns(penalty, start, diagonal, layout)
+    while True:
+        fewer, own = products.on(np.flatnonzero(kept)), layout.coefficients_of(np.flatnonzero(kept))
+        system, weights = build_system(fewer.gram), penalty.on(own)
+        evaluate = partial(
+            GaussianMode, fewer, system, weights, restricted=restricted, known_scale=known_scale
+        )
+        search = search_variances(evaluate, weights, system.diagonal, start, held, _ROUGH, on_step)
+        start = search.trial.variances if search.ahead is None else search.ahead
+        strong = strong_columns(penalty, start, diagonal, layout)
+        if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
+            break
+        kept |= strong  # more columns matter at these variances
+    if 2 * search.left > LAST_STEP / 10:
+        search = search_variances(
+            evaluate, weights, system.diagonal, start, held, LAST_STEP, on_step
+        )
+        start = search.trial.variances if search.ahead is None else search.ahead
+    coefficients = np.zeros(layout.size)
+    coefficients[own] = search.trial.coefficients
+    return StrongFit(start, coefficients, search.trial.scale, float(search.trial.factor.edf.sum()))

@@ -5,8 +5,8 @@
 2. Take Newton steps, with the criterion's exact derivatives (`newton`, `reml`).
 3. Scan again. If a variance has a separate, lower minimum, move there and go back to 2.
 
-A large model does all this on its strong columns first (`screening`), and then again on all of
-them. Derivatives cost twice as much as the criterion, so its last step goes without.
+A `costly` search starts from the answer for its strong columns (`screening`). Derivatives cost twice
+as much as the criterion, so its last step goes without.
 """
 
 from __future__ import annotations
@@ -14,23 +14,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from stvcm.engine.levels import build_system
-from stvcm.engine.newton import LARGEST_MOVE, TOLERANCE, Search, minimise
+from stvcm.engine.newton import LARGEST_MOVE, Search, minimise
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.reml import GaussianMode, Mode
-from stvcm.engine.screening import MANY_COLUMNS, strong_columns
-from stvcm.engine.solution import Solution
-from stvcm.linalg.products import CrossProducts
+from stvcm.engine.reml import Mode
 
-_ROUGH = 3.0  # a promised fall at which the strong columns' search takes its last step
-_LAST_STEP = 0.3  # a step that promises a smaller fall than this lands next to the optimum
-_SHORT_MOVE = 0.7
+LAST_STEP = 0.3  # a step that promises a smaller fall than this lands next to the optimum
 _MISS = 1e-6  # how far above it a large model may end: a thousandth of a standard error
+_SHORT_MOVE = 0.7  # it starts close, where a longer step comes only from a poor Hessian
 
 
 def starting_variances(penalty: Penalty, diagonal: np.ndarray) -> np.ndarray:
@@ -57,9 +50,8 @@ def search_variances(
 ) -> Search[Mode]:
     held = penalty.held if held is None else held | penalty.held
     ceiling = penalty.ceiling(diagonal)
-    # A costly search starts close, where a long step comes only from a poor Hessian.
     longest = _SHORT_MOVE if costly else LARGEST_MOVE
-    limits = ceiling, held, max(tolerance, _LAST_STEP * costly), on_step, longest
+    limits = ceiling, held, max(tolerance, LAST_STEP * costly), on_step, longest
     if start is None:
         start = penalty.with_given(starting_variances(penalty, diagonal))
         search = minimise(evaluate, _leap(evaluate, start, held), *limits)
@@ -99,9 +91,11 @@ def _last_steps(
         gain = before - search.trial.criterion
         if max((gain - promised) ** 2 / promised, search.doubt) < max(tolerance, _MISS):
             return replace(search, stopped="the last step gained what it promised")
-        within = _LAST_STEP if gain > promised / 2 else _MISS
+        within = LAST_STEP if gain > promised / 2 else _MISS
         search = minimise(evaluate, search.trial, ceiling, held, within, on_step, _SHORT_MOVE)
         search = replace(search, trace=[*trace, *search.trace[1:]])
+        if within == _MISS:  # the promises were poor, so that was an ordinary search to the end
+            break
     return search
 
 
@@ -122,95 +116,3 @@ def _if_lower(
         if candidate.criterion < mode.criterion - 1e-3:
             return candidate
     return None
-
-
-class StrongFit(NamedTuple):
-    """The model without its weak columns, whose coefficients are zero."""
-
-    variances: np.ndarray
-    coefficients: np.ndarray
-    scale: float
-    edf: float
-
-
-def fit_strong(
-    products: CrossProducts,
-    penalty: Penalty,
-    start: np.ndarray | None,
-    held: np.ndarray | None,
-    restricted: bool,
-    known_scale: bool,
-    on_step: Callable[[], object] | None,
-) -> StrongFit:
-    layout, diagonal = products.layout, build_system(products.gram).diagonal
-    kept = strong_columns(penalty, start, diagonal, layout)
-    while True:
-        fewer, own = products.on(np.flatnonzero(kept)), layout.coefficients_of(np.flatnonzero(kept))
-        system, weights = build_system(fewer.gram), penalty.on(own)
-        evaluate = partial(
-            GaussianMode, fewer, system, weights, restricted=restricted, known_scale=known_scale
-        )
-        search = search_variances(evaluate, weights, system.diagonal, start, held, _ROUGH, on_step)
-        start = search.trial.variances if search.ahead is None else search.ahead
-        strong = strong_columns(penalty, start, diagonal, layout)
-        if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
-            break
-        kept |= strong  # more columns matter at these variances
-    if 2 * search.left > _LAST_STEP / 10:
-        search = search_variances(
-            evaluate, weights, system.diagonal, start, held, _LAST_STEP, on_step
-        )
-        start = search.trial.variances if search.ahead is None else search.ahead
-    coefficients = np.zeros(layout.size)
-    coefficients[own] = search.trial.coefficients
-    return StrongFit(start, coefficients, search.trial.scale, float(search.trial.factor.edf.sum()))
-
-
-def fit_reml(
-    products: CrossProducts,
-    penalty: Penalty,
-    *,
-    restricted: bool = True,
-    known_scale: bool = False,
-    start: np.ndarray | None = None,
-    held: np.ndarray | None = None,
-    tolerance: float = TOLERANCE,
-    on_step: Callable[[], object] | None = None,
-    screen: bool = False,
-) -> Solution:
-    """Estimate the variances by REML (or ML); those marked in `held` stay at their start.
-
-    A `start` is taken to be close, unless `screen` asks for the search on the strong columns.
-    """
-    system, costly = build_system(products.gram), products.layout.width >= MANY_COLUMNS
-    if costly and (start is None or screen):
-        start = fit_strong(
-            products, penalty, start, held, restricted, known_scale, on_step
-        ).variances
-        held = np.ones(len(start), dtype=bool) if tolerance >= 1 else held
-    search = search_variances(
-        lambda variances: GaussianMode(
-            products, system, penalty, variances, restricted, known_scale
-        ),
-        penalty,
-        system.diagonal,
-        start,
-        held,
-        tolerance,
-        on_step,
-        costly,
-    )
-    mode = search.trial
-    return Solution(
-        products=products,
-        penalty=penalty,
-        variances=mode.variances,
-        coefficients=mode.coefficients,
-        scale=mode.scale,
-        dof=float(mode.dof),
-        criterion=float(mode.criterion - search.left),
-        steps=search.steps,
-        converged=search.converged,
-        trace=np.array(search.trace),
-        stopped=search.stopped,
-    ).reusing(mode.factor)

@@ -15,7 +15,7 @@ import numpy as np
 
 from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.search import fit_strong
+from stvcm.engine.screening import fit_strong
 from stvcm.engine.solution import Solution
 from stvcm.families import Family
 from stvcm.families.extended import ExtendedFamily

@@ -16,8 +16,8 @@ import numpy as np
 
 from stvcm.correlation.covariance import Covariance, Kernel
 from stvcm.correlation.sites import Sites
+from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.search import fit_reml
 from stvcm.engine.solution import Solution
 from stvcm.families import Family
 from stvcm.linalg.rows import Rows

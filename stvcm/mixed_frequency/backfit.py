@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
+from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.search import fit_reml
 from stvcm.engine.serial import LARGEST_RHO
 from stvcm.errors import DataError
 from stvcm.linalg.products import CrossProducts

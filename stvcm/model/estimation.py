@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from stvcm.design.components import VarianceComponents
+from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
 from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.gcv import fit_gcv
-from stvcm.engine.laplace import SeparationError, dispersion, log_likelihood
+from stvcm.engine.laplace import SeparationError
 from stvcm.engine.levels import build_system
 from stvcm.engine.mixedlm import mixedlm_variances
+from stvcm.engine.passes import dispersion, log_likelihood
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem, first_products
-from stvcm.engine.search import fit_reml, starting_variances
+from stvcm.engine.search import starting_variances
 from stvcm.engine.serial import LARGEST_RHO
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, warn
@@ -37,76 +40,28 @@ from stvcm.model.identification import (
 )
 from stvcm.model.preparation import Prepared, Request
 from stvcm.model.result import Fit
-from stvcm.model.sum_to_zero import fit_each_level, unshared_terms
-from stvcm.runtime import Progress
+from stvcm.model.sum_to_zero import SHARED_NOTE, fit_each_level, unshared_terms
 
 _MOST_MIXEDLM_COLUMNS = 1000
 
 
 @one_thread_pool()
-def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit:
-    design, sample = prepared.design, prepared.sample
-    with Progress(None, "Fitting", progress) as bar:
-        products = first_products(sample, request.family)
-        effects = VarianceComponents(design, request.grouping)
-        aliasing = find_aliasing(effects, products)
-        thin, cautions = too_thin(effects, products, aliasing.columns), aliasing.cautions
-        while True:  # a second round follows only if the outcome is separated
-            if thin:
-                effects = VarianceComponents(design, replace(request.grouping, shrunk=True))
-            left_out = np.append(effects.in_every_copy(aliasing.columns), aliasing.levels)
-            penalty = Penalty(effects.weights, effects.absent, effects.given, float(request.gamma))
-            penalty = penalty.without(left_out)
-            check_rows(products, penalty)
-            problem = pose(design, prepared.ar1, prepared.errors, prepared.kept, sample, products)
-            problem = replace(problem, restricted=request.restricted)
-            try:
-                if request.backend == "statsmodels":
-                    solution = _by_mixedlm(problem, effects, penalty)
-                else:
-                    solution = problem.solve(penalty, on_step=bar.update)
-                break
-            except SeparationError as error:
-                moving = runaway_columns(effects, products, error.direction)
-                names = runaway_names(effects, moving)
-                if design.group is not None and not thin and not moving.any(axis=1).all():
-                    thin = [design.group.labels[g] for g in np.flatnonzero(moving.any(axis=1))]
-                elif error.rows < products.nobs and picks_out_levels(design, moving):
-                    design = _with_floor(design, sample.total(_response_sum) / products.nobs)
-                    cautions.append(separation_caution(design, prepared.kept, names))
-                else:
-                    raise separation_error(design, names) from None
-            except np.linalg.LinAlgError as error:
-                raise DataError(
-                    f"The model cannot be fitted: {error}. Covariates that are nearly constant or "
-                    "collinear, or a link that lets the mean leave its range, cause this. Centre "
-                    "the covariates of varying coefficients, lower k, or use the default link."
-                ) from error
+def estimate(request: Request, prepared: Prepared, on_step: Callable[[], object]) -> Fit:
+    design, grouping, problem, solution, notes, cautions = _solve(request, prepared, on_step)
+    if unshared_terms(design):
+        if prepared.kept is None or prepared.errors or design.group or request.gcv:
+            notes.append(SHARED_NOTE)
+        else:
+            design, problem, solution = fit_each_level(design, prepared, problem, solution)
+    score = None
+    if request.gcv and isinstance(solution.family, ExtendedFamily):
+        cautions.append(f"This family ({solution.family}) needs REML, which replaces GCV.Cp.")
+    elif request.gcv:
+        assert isinstance(problem, Problem)
+        solution, score = fit_gcv(problem, solution)
 
-        notes = [*prepared.notes, *aliasing.notes]
-        if unshared_terms(design):
-            if prepared.kept is None or prepared.errors or design.group or request.gcv:
-                notes.append(
-                    'The levels of bs="sz" share one smoothing parameter, as with id=. Each has '
-                    "its own only in memory, by REML or ML, and without groups or correlation=."
-                )
-            else:
-                refit = partial(_refitted, request, prepared, solution.penalty)
-                design, solution = fit_each_level(design, solution, lambda d: refit(d)[1])
-                problem = refit(design)[0]
-        score, by_residuals = None, not request.restricted and design.parsed.mgcv
-        by_residuals |= any(request.other_smoothing.values())
-        if request.gcv and isinstance(solution.family, ExtendedFamily):
-            cautions.append(f"This family ({solution.family}) needs REML, which replaces GCV.Cp.")
-        elif request.gcv:
-            assert isinstance(problem, Problem)
-            solution, score = fit_gcv(problem, solution)
-
-    if thin:
-        notes.append(
-            f"These groups are too small or too local to fix their own level and slopes: "
-            f"{listing(thin)}. So the groups' levels and slopes are shrunk toward the global ones."
-        )
+    as_mgcv = design.parsed.mgcv and not request.restricted
+    by_residuals = as_mgcv or any(request.other_smoothing.values())
     loglik, scale = _likelihood_and_scale(problem, solution, by_residuals)
     cautions += _cautions(solution, scale)
     if not request.family.known_scale:
@@ -117,7 +72,7 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
         FittedModel(
             design=design,
             coordinates=prepared.coordinates,
-            grouping=effects.grouping,
+            grouping=grouping,
             ar1=prepared.ar1,
             solution=solution,
             restricted=request.restricted,
@@ -134,17 +89,61 @@ def estimate(request: Request, prepared: Prepared, progress: bool | None) -> Fit
     )
 
 
-def _refitted(
-    request: Request, prepared: Prepared, penalty: Penalty, design: Design
-) -> tuple[Problem | CorrelatedProblem, Solution]:
-    """The same model on other columns."""
-    assert prepared.kept is not None
-    rows = design.observed_rows(prepared.kept)
-    products = first_products(rows, design.response.family)
-    problem = pose(design, prepared.ar1, None, prepared.kept, rows, products)
-    problem = replace(problem, restricted=request.restricted)
-    weights = VarianceComponents(design, request.grouping).weights
-    return problem, problem.solve(replace(penalty, weights=weights))
+class _Solved(NamedTuple):
+    design: Design
+    grouping: Grouping
+    problem: Problem | CorrelatedProblem
+    solution: Solution
+    notes: list[str]
+    cautions: list[str]
+
+
+def _solve(request: Request, prepared: Prepared, on_step: Callable[[], object]) -> _Solved:
+    """Fit by likelihood, with what the data cannot estimate set aside."""
+    design, sample = prepared.design, prepared.sample
+    products = first_products(sample, request.family)
+    effects = VarianceComponents(design, request.grouping)
+    aliasing = find_aliasing(effects, products)
+    thin, cautions = too_thin(effects, products, aliasing.columns), aliasing.cautions
+    while True:  # a second round follows only if the outcome is separated
+        if thin:
+            effects = VarianceComponents(design, replace(request.grouping, shrunk=True))
+        left_out = np.append(effects.in_every_copy(aliasing.columns), aliasing.levels)
+        penalty = Penalty(effects.weights, effects.absent, effects.given, float(request.gamma))
+        penalty = penalty.without(left_out)
+        check_rows(products, penalty)
+        problem = pose(design, prepared.ar1, prepared.errors, prepared.kept, sample, products)
+        problem = replace(problem, restricted=request.restricted)
+        try:
+            if request.backend == "statsmodels":
+                solution = _by_mixedlm(problem, effects, penalty)
+            else:
+                solution = problem.solve(penalty, on_step=on_step)
+            break
+        except SeparationError as error:
+            moving = runaway_columns(effects, products, error.direction)
+            names = runaway_names(effects, moving)
+            if design.group is not None and not thin and not moving.any(axis=1).all():
+                thin = [design.group.labels[g] for g in np.flatnonzero(moving.any(axis=1))]
+            elif error.rows < products.nobs and picks_out_levels(design, moving):
+                design = _with_floor(design, sample.total(_response_sum) / products.nobs)
+                cautions.append(separation_caution(design, prepared.kept, names))
+            else:
+                raise separation_error(design, names) from None
+        except np.linalg.LinAlgError as error:
+            raise DataError(
+                f"The model cannot be fitted: {error}. Covariates that are nearly constant or "
+                "collinear, or a link that lets the mean leave its range, cause this. Centre "
+                "the covariates of varying coefficients, lower k, or use the default link."
+            ) from error
+
+    notes = [*prepared.notes, *aliasing.notes]
+    if thin:
+        notes.append(
+            f"These groups are too small or too local to fix their own level and slopes: "
+            f"{listing(thin)}. So the groups' levels and slopes are shrunk toward the global ones."
+        )
+    return _Solved(design, effects.grouping, problem, solution, notes, cautions)
 
 
 def _response_sum(rows: Rows) -> float:

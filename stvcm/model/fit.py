@@ -16,6 +16,7 @@ from stvcm.model.estimation import estimate
 from stvcm.model.partitions import prepare_partitions
 from stvcm.model.preparation import Request, prepare
 from stvcm.model.result import Fit
+from stvcm.runtime import Progress
 
 METHODS = ("reml", "ml", "gcv.cp")
 
@@ -144,6 +145,7 @@ def fit(
         gamma=gamma,
         gcv=method.lower() == "gcv.cp",
     )
-    with kept_warnings() as given:
-        prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
-    return estimate(request, prepared.with_doubts(given), progress)
+    with Progress(None, "Fitting", progress) as bar:
+        with kept_warnings() as given:
+            prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
+        return estimate(request, prepared.with_doubts(given), bar.update)

@@ -10,16 +10,24 @@ given ratios of the lambdas, which then move by the update of Wood and Fasiolo (
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import helmert
 
 from stvcm.basis.margin import Margin
+from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design, Term
+from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
+from stvcm.model.fitted import pose
+from stvcm.model.preparation import Prepared
 
+SHARED_NOTE = (
+    'The levels of bs="sz" share one smoothing parameter, as with id=. Each has its own only in '
+    "memory, by REML or ML, and without groups or correlation=."
+)
 _MOST_FITS = 100
 _WIDEST_RATIO = 20.0  # of two levels' lambdas, on the log scale
 
@@ -34,8 +42,8 @@ def unshared_terms(design: Design) -> list[int]:
 
 
 def fit_each_level(
-    design: Design, solution: Solution, refit: Callable[[Design], Solution]
-) -> tuple[Design, Solution]:
+    design: Design, prepared: Prepared, problem: Problem | CorrelatedProblem, solution: Solution
+) -> tuple[Design, Problem | CorrelatedProblem, Solution]:
     """From the fit in which the levels share their smoothness."""
     logs = {n: np.zeros(_levels(design.terms[n])[1].k) for n in unshared_terms(design)}
     stride = 1.0  # the update alone is slow, so its steps grow for as long as they gain
@@ -46,14 +54,24 @@ def fit_each_level(
             moved[number] = np.minimum(new - new.min(), _WIDEST_RATIO)
             terms[number] = _with_lambdas(terms[number], np.exp(moved[number]))
         proposal = replace(design, terms=tuple(terms))
-        trial = refit(proposal)
+        posed = replace(_posed(proposal, prepared), restricted=problem.restricted)
+        weights = VarianceComponents(proposal, Grouping()).weights
+        trial = posed.solve(replace(solution.penalty, weights=weights))
         gain = solution.criterion - trial.criterion
         if gain > 0:
-            design, solution, logs = proposal, trial, moved
+            design, problem, solution, logs = proposal, posed, trial, moved
         if gain < 1e-5 and stride == 1:
-            return design, solution
+            return design, problem, solution
         stride = 2 * stride if gain >= 1e-5 else 1.0
-    return design, solution.amended(converged=False, stopped='the levels of bs="sz" did not settle')
+    stopped = 'the levels of bs="sz" did not settle'
+    return design, problem, solution.amended(converged=False, stopped=stopped)
+
+
+def _posed(design: Design, prepared: Prepared) -> Problem | CorrelatedProblem:
+    assert prepared.kept is not None
+    rows = design.observed_rows(prepared.kept)
+    products = first_products(rows, design.response.family)
+    return pose(design, prepared.ar1, None, prepared.kept, rows, products)
 
 
 def _levels(term: Term) -> tuple[int, Margin]:

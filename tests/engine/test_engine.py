@@ -14,8 +14,8 @@ import stvcm
 from stvcm.datasets import load_carolinas, simulate_panel
 from stvcm.design import design
 from stvcm.engine import laplace, newton
+from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.reml import GaussianMode
-from stvcm.engine.search import fit_reml
 from stvcm.linalg import columns
 from stvcm.linalg.columns import Columns
 from stvcm.linalg.kronecker import PanelColumns

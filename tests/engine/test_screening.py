@@ -10,13 +10,13 @@ import stvcm
 from stvcm.inference import rlrt
 
 FORMULA = "access ~ income * (s(t, k=6) + s(x, y, k=30) + ti(t, x, y))"
-USERS = ("search", "laplace", "problem", "shape_search", "gls")
+USERS = ("gaussian", "laplace", "problem", "shape_search", "large_errors")
 
 
 def count_as_large(monkeypatch):
     for name in USERS:
         monkeypatch.setattr(importlib.import_module(f"stvcm.engine.{name}"), "MANY_COLUMNS", 100)
-    monkeypatch.setattr("stvcm.engine.gls._COSTLY_WORK", 0)
+    monkeypatch.setattr("stvcm.engine.large_errors._COSTLY_WORK", 0)
     monkeypatch.setattr("stvcm.engine.screening._FEWEST", 30)
 
 

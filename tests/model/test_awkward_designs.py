@@ -17,8 +17,8 @@ from scipy.optimize import minimize_scalar
 
 import stvcm
 from stvcm import ModelWarning
+from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.laplace import search_laplace
-from stvcm.engine.search import fit_reml
 from stvcm.families import Family
 
 MGCV = json.loads((Path(__file__).parent / "reference/awkward.json").read_text())

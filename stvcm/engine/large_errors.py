@@ -1,0 +1,81 @@
+"""Correlated errors in a model so large that whitening all its columns takes seconds.
+
+The covariance hardly depends on the weak columns (`screening`). So its search runs on a narrowed
+model, and the whole one is whitened once or twice, at the end.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from stvcm.engine.error_search import ENOUGH, ErrorSearch
+from stvcm.engine.gls import FixedResiduals
+from stvcm.engine.levels import build_system
+from stvcm.engine.scoring import promised_fall
+from stvcm.engine.screening import MANY_COLUMNS, strong_columns
+from stvcm.engine.solution import Solution
+from stvcm.engine.working import Working
+from stvcm.linalg.products import CrossProducts
+from stvcm.linalg.rows import Rows
+
+_COSTLY_WORK = 1e10  # rows times squared columns
+_ENOUGH = 0.5  # a promised fall: 0.7 standard errors, over all the parameters together
+
+
+def is_costly(rows: Rows) -> bool:
+    width = rows.layout.width
+    return width >= MANY_COLUMNS and len(rows.y) * width**2 > _COSTLY_WORK
+
+
+def fit_large(whole: ErrorSearch, products: CrossProducts, varying: np.ndarray | None) -> Solution:
+    """As `ErrorSearch.afresh`."""
+    narrow, own = _narrowed(whole, build_system(products.gram).diagonal)
+    point, _, sd_dof = narrow.searched(
+        *whole.start(products), None if varying is None else varying[own]
+    )
+    whole.steps, whole.enough = narrow.steps, _ENOUGH
+    point = whole.at(point.covariance, point.working, point.solution.variances)
+    point, settled = whole.settle(point, _ENOUGH)
+    there = FixedResiduals(point.route, point.covariance, point.working, point.R)
+    solution = whole.finished(point, settled, sd_dof)
+    assert solution.errors is not None
+    return solution.amended(
+        errors=replace(solution.errors, left=promised_fall(there, whole.bounds))
+    )
+
+
+def null_of_large(whole: ErrorSearch, full: Solution, working: Working) -> Solution:
+    """A test's null fit on the full fit's cross-products, less what new errors would gain for it.
+
+    A small gain is what a first step promises. A larger one is measured on the narrowed model.
+    """
+    model, errors = whole.model, full.errors
+    assert errors is not None and model.held is not None
+    null = model.fitted(full.products, full.variances * ~model.held, whole.tolerance, screen=True)
+    criterion = null.criterion + working.to_response(model.rows, full.family, null.scale)
+    there = FixedResiduals(model.route, errors.covariance, working, model.moments(null, working))
+    rise, gain, settled = criterion - full.criterion, promised_fall(there, whole.bounds), True
+    if gain - errors.left > max(_ENOUGH / 2, 0.02 * rise):
+        narrow = _narrowed(whole, null.factor.system.diagonal)[0]
+        first = narrow.at(errors.covariance, working, null.variances)
+        last, settled = narrow.settle(first, max(ENOUGH, 0.01 * (rise - 3 * gain)))
+        gain = first.criterion - last.criterion
+    return null.amended(
+        criterion=criterion - max(gain - errors.left, 0),
+        converged=null.converged and settled,
+        family=full.family,
+        errors=errors,
+    )
+
+
+def _narrowed(whole: ErrorSearch, diagonal: np.ndarray) -> tuple[ErrorSearch, np.ndarray]:
+    """The search on each term's best-informed columns, and the positions of their coefficients."""
+    model, layout = whole.model, whole.model.rows.layout
+    rows, columns = model.rows.narrowed(strong_columns(model.penalty, None, diagonal, layout))
+    own = layout.coefficients_of(columns)
+    fewer = replace(model, rows=rows, penalty=model.penalty.on(own))
+    search = ErrorSearch(fewer, whole.names, whole.renews, whole.tolerance, whole.on_step)
+    search.enough = _ENOUGH / 2
+    return search, own
