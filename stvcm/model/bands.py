@@ -14,14 +14,19 @@ from stvcm.design.domains import Domain
 from stvcm.errors import DataError, check_choice, check_level, listing
 from stvcm.inference.bands import Mixed, simultaneous_limits
 from stvcm.inference.shapes import simplest_shape
-from stvcm.model.coefficients import CoefficientFunction, GroupContrast, covariate_of, term_named
+from stvcm.model.coefficients import CoefficientFunction, GroupContrast, term_named
+from stvcm.model.coverage import own_points
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import Grid
 from stvcm.model.plots import band_plots
+from stvcm.model.plots.captions import Caption, caption_of
+from stvcm.model.plots.sheets import Sheet, spread
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_TICKS = 1000  # in a rug
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,9 +35,13 @@ class Band(Saveable):
 
     Attributes
     ----------
-    name, level, method
-        The coefficient or term, and the arguments of the band.
-    critical_value
+    name : str
+        The coefficient or term.
+    level : float
+        The probability that the band holds it.
+    method : str
+        "integrated" or "plugin".
+    critical_value : float or Series
         The band is ``estimate`` plus or minus this many ``se``. A Bonferroni band has one for each
         group, as a Series.
     """
@@ -45,10 +54,8 @@ class Band(Saveable):
     _grid: Grid
     _views: tuple[str, ...]  # whose coefficient each block of rows is
     # What it is a band of, for a figure to say. The file of an older band has none of this.
-    _response: str = ""
-    _link: str = ""  # the band is on this scale
-    _covariate: str = ""  # what the function multiplies: "Intercept", "income" or "g[a]"
-    _is_term: bool = False  # a single term, without the coefficient's constant
+    _caption: tuple[Any, ...] = ()  # the fields of a Caption
+    _rugs: tuple[np.ndarray, ...] = ()  # for each view, where a curve has data
     _minus: str | None = None  # the coefficient or term that is subtracted
     _per: str | None = None  # for a slope, its unit: "unit of t", or "day"
 
@@ -67,15 +74,19 @@ class Band(Saveable):
         return self._table.copy()
 
     def plot(self, ax: Any = None, *, polygons: Any = None) -> Figure:
-        """Draw a curve with its band, or maps of a surface; `polygons` makes them choropleths."""
+        """Draw a curve with its band, or map a surface at its places, or on their `polygons`."""
         return band_plots.plot_band(self._sheets(), ax, polygons)
 
-    def _sheets(self) -> list[band_plots.Sheet]:
+    def _sheets(self) -> list[Sheet]:
         columns = self._table.iloc[:, [-6, -4, -3]].to_numpy().T  # estimate, lower, upper
         parts = np.split(columns, len(self._views), axis=1)
+        caption = Caption(*self._caption or [self._title])
+        kind = f"{100 * self.level:g}% simultaneous{' plug-in' * (self.method == 'plugin')} band"
+        kind += ", joint over the groups" * (len(parts) > 1)
+        rugs = self._rugs or [None] * len(parts)
         return [
-            band_plots.Sheet(self._title, view, self._grid, *part)
-            for view, part in zip(self._views, parts, strict=True)
+            Sheet(caption, kind, view, self._grid, part[0], part[1], part[2], rug)
+            for view, part, rug in zip(self._views, parts, rugs, strict=True)
         ]
 
 
@@ -85,9 +96,9 @@ class ShapeTest(Saveable):
 
     Attributes
     ----------
-    shape
+    shape : str
         "constant", "linear" or "nonlinear". With several groups, the most complex of theirs.
-    band
+    band : Band
         The band that decided it.
     """
 
@@ -189,6 +200,7 @@ def make_band(
         table.insert(0, group.name, labels.repeat(len(grid)), allow_duplicates=True)
         if joint == "bonferroni":
             critical_value = pd.Series(limits.critical, labels)
+    per = None if along is None else _unit(along)
     return Band(
         name,
         level,
@@ -197,13 +209,24 @@ def make_band(
         table,
         grid,
         tuple(view.describe(design) for view in views),
-        _response=design.response.name,
-        _link=model.solution.family.link.lower(),
-        _covariate=covariate_of(design, name).name,
-        _is_term=term is not None,
+        _caption=tuple(caption_of(design, name, grid.domains, views[0], minus, per)),
+        _rugs=_rugs(model, [name, minus or name], grid, views),
         _minus=minus,
-        _per=None if along is None else _unit(along),
+        _per=per,
     )
+
+
+def _rugs(
+    model: FittedModel, names: Sequence[str], grid: Grid, views: Sequence[GroupContrast]
+) -> tuple[np.ndarray, ...]:
+    if len(grid.free) != 1 or len(grid.free[0].axes) != 1:
+        return ()
+    domain, rugs = grid.free[0], []
+    for view in views:
+        own = [own_points(model, name, view.group, [domain])[domain] for name in set(names)]
+        rug = np.unique(np.concatenate(own))
+        rugs.append(rug[spread(len(rug), _MOST_TICKS)] if len(rug) else rug)
+    return tuple(rugs)
 
 
 def _unit(domain: Domain) -> str:

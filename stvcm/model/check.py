@@ -14,12 +14,11 @@ from stvcm.model.dependence import autocorrelation, caution, residual_variogram,
 from stvcm.model.errors import distance_label
 from stvcm.model.fitted import FittedModel
 from stvcm.model.k_check import basis_table
-from stvcm.plotting.figures import COLORS, panels, plain
+from stvcm.model.plots.residual_plots import NOT_NORMAL, plot_residuals
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -29,7 +28,7 @@ class Check(Saveable):
 
     Attributes
     ----------
-    autocorrelation
+    autocorrelation : float
         Between a place's successive residuals (after whitening, if the errors are correlated); NaN
         if the model has no repeated measures.
     """
@@ -85,52 +84,14 @@ class Check(Saveable):
     def plot(self, ax: Any = None) -> Figure:
         """Residuals against normal quantiles, fitted values and their predecessors; and the fit.
 
+        Sound residuals stay inside the first panel's envelope in at least 95% of data sets.
         If the rows have places, the last panel is the residuals' variogram, which is flat at 1
         unless nearby residuals are alike. Under an error model the residuals are whitened.
 
         Counts, binary and gamma outcomes get randomised quantile residuals (Dunn and Smyth 1996),
         which are standard normal if the model is right, however few values the outcome takes.
         """
-        from scipy.special import ndtri
-
-        observed, fitted, residual = self._residuals.to_numpy().T
-        kind = self._residuals.columns[-1]
-        quantiles = ndtri((np.arange(len(residual)) + 0.5) / len(residual))
-        pictures: list[tuple[Any, ...]] = [
-            (quantiles, np.sort(residual), "normal quantile", kind, 1),
-            (fitted, residual, "fitted value", kind, 0),
-            (fitted, observed, "fitted value", "response", 1),
-        ]
-        if self._successive.size:
-            pictures.append((*self._successive, "a place's residual", "its next residual", 0))
-        # A caller who passes only enough axes for the other panels gets only those.
-        mapped = self._variogram is not None and (ax is None or np.size(ax) > len(pictures))
-        figure, axes = panels(len(pictures) + mapped, ax)
-        if mapped and self._variogram is not None:
-            _draw_variogram(axes.pop(), self._variogram)
-        dots = {"markersize": np.clip(200 / len(fitted) ** 0.5, 3.5, 7), "markeredgewidth": 0}
-        for one, (x, y, xlabel, ylabel, slope) in zip(axes, pictures, strict=True):
-            one.plot(x, y, ".", color=COLORS[0], alpha=0.5, rasterized=True, **dots)
-            ends = np.array([x.min(), x.max()])
-            one.plot(ends, slope * ends, color=COLORS[1], linewidth=1)
-            one.set(xlabel=xlabel, ylabel=ylabel)
-        if fitted.min() > 0 and fitted.max() > 10 * np.median(fitted):  # as counts often are
-            axes[1].set_xscale("log")
-        return figure
-
-
-def _draw_variogram(ax: Axes, table: pd.DataFrame) -> None:
-    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
-
-    distance, semivariance, _ = table.to_numpy().T
-    ax.axhline(1, color=COLORS[1], linewidth=1)
-    ax.plot(distance, semivariance, "o-", color=COLORS[0], markersize=4)
-    ax.set(xscale="log", xlabel=plain(table.columns[0]), ylabel="semivariance over variance")
-    ax.set_ylim(0, max(1.3, 1.1 * semivariance.max(initial=0)))
-    decades = np.ptp(np.log10(distance))
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2.2 else (1,)))
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+        return plot_residuals(self._residuals, self._successive, self._variogram, ax)
 
 
 def make_check(model: FittedModel, seed: int | None) -> Check:
@@ -172,18 +133,18 @@ def make_check(model: FittedModel, seed: int | None) -> Check:
         "them in separate models."
         for i, j in strong
     ]
-    pairs, table = serial_pairs(model), _residual_table(model, rng)
+    table = _residual_table(model, rng)
     by_distance = None
     if (found := residual_variogram(model)) is not None and found[0].size:
         columns = [distance_label(found[1]), "semivariance", "pairs"]
         by_distance = pd.DataFrame(found[0].T, columns=columns)
     return Check(
-        autocorrelation(pairs),
+        autocorrelation(serial_pairs(model)),
         basis,
         replaceable,
         correlation,
         table,
-        pairs,
+        serial_pairs(model, table.iloc[:, -1].to_numpy()),
         tuple(advice),
         by_distance,
     )
@@ -194,13 +155,14 @@ def _residual_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFram
     observed, fitted, residual = model.fitted
     used = ~np.isnan(residual)
     y, mean, w = observed[used], fitted[used], model.design.response.read(model.kept())[1][used]
-    table = pd.DataFrame({"observed": y, "fitted": mean})
-    family, scale = model.solution.family, model.solution.scale
+    family, residual = model.solution.family, residual[used]
+    normal = family.name == "gaussian"
+    kind = "standardised residual" if normal else NOT_NORMAL[0]
     if model.errors is not None or model.ar1 is not None:
-        return table.assign(**{"whitened residual": residual[used]})
-    quantiles = (
-        None if family.name == "gaussian" else quantile_residuals(family, y, mean, w, scale, rng)
-    )
-    if quantiles is None:
-        return table.assign(**{"standardised residual": residual[used]})
-    return table.assign(**{"quantile residual": quantiles})
+        kind = "whitened residual" if normal else NOT_NORMAL[1]
+    elif not normal:
+        quantiles = quantile_residuals(family, y, mean, w, model.solution.scale, rng)
+        if quantiles is not None:
+            kind, residual = "quantile residual", quantiles
+    columns = [model.design.response.name, "fitted", kind]
+    return pd.DataFrame(np.column_stack([y, mean, residual]), columns=columns)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,40 @@ import pandas as pd
 from stvcm.design.design import Term
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError, from_to, listing, warn
+from stvcm.inputs.columns import distinct_rows
 from stvcm.model.coefficients import covariate_of, domains_of
 from stvcm.model.fitted import FittedModel
 
 _MARGIN = 0.25  # of its own range, beyond which a level counts as far from its data
+
+
+def rows_of(model: FittedModel, name: str, group: int | None) -> np.ndarray:
+    """Marks the rows used that bear on a coefficient: those of its level, in a group."""
+    covariate, frame = covariate_of(model.design, name), model.kept()
+    rows = np.ones(len(frame), dtype=bool)
+    if covariate.factor is not None:
+        rows &= covariate.factor.codes(frame) == covariate.level
+    if group is not None:
+        rows &= model.design.groups(frame) == group
+    return rows
+
+
+def own_points(
+    model: FittedModel, name: str, group: int | None, domains: Sequence[Domain]
+) -> dict[Domain, np.ndarray]:
+    """The distinct points of those rows. Without rows, all that the domains allow."""
+    whole = group is None and covariate_of(model.design, name).factor is None
+    if len(domains) == 1 and (whole or model.frame is None):
+        return {domains[0]: domains[0].points}
+    if model.frame is None:
+        each = [d.points[:: 1 + len(d.points) // 200 * bool(d.axes)] for d in domains]
+        index = np.indices([len(points) for points in each]).reshape(len(each), -1)
+        return {d: points[i] for d, points, i in zip(domains, each, index, strict=True)}
+    rows = rows_of(model, name, group)
+    joined = np.hstack([domain.read(model.kept())[rows] for domain in domains])
+    joined = distinct_rows(joined)[0] if len(joined) else joined
+    ends = np.cumsum([len(domain.names) for domain in domains])
+    return dict(zip(domains, np.hsplit(joined, ends[:-1]), strict=True))
 
 
 def own_range(

@@ -11,22 +11,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import DataError, check_choice
+from stvcm.errors import DataError, check_choice, check_level
 from stvcm.model import bands
 from stvcm.model.coefficients import (
     CoefficientFunction,
     coefficient_name,
     domains_of,
     read_views,
-    term_named,
     varying,
 )
 from stvcm.model.dependence import warn_once
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import build_grid, read_over, slope_domain
-from stvcm.model.labels import function_name, function_names, read_versus
+from stvcm.model.labels import function_name, read_versus
 from stvcm.model.placebo import PlaceboTest, placebo_test
+from stvcm.model.plots.evaluation import Evaluator
 from stvcm.model.plots.overview import plot_fit
+from stvcm.model.plots.pictures import choose_pictures, read_names
 from stvcm.model.variance_tests import VarianceTest, VarianceTester, find_effects
 from stvcm.runtime import Progress
 
@@ -344,14 +345,36 @@ class Inference:
         level: float = 0.95,
         group: Any = None,
         deviation: bool = False,
+        at: Mapping[str, Any] | None = None,
+        residuals: bool = False,
+        which: str = "linear",
         polygons: Any = None,
         ax: Any = None,
     ) -> Figure:
-        """Draw each varying coefficient's curve and map, with simultaneous bands.
+        """Draw each varying coefficient's curve, map and interaction, with simultaneous bands.
 
-        A curve is the coefficient's average over places, and a map its average over time.
-        A smooth's label in `names`, such as "s(x)", draws that term alone.
-        ``group="all"`` gives small multiples on a common scale, and `polygons` choropleths.
+        A curve is the coefficient's average over places, and a map its average over time. A fit
+        from `gam` draws each term instead, as mgcv does.
+
+        Parameters
+        ----------
+        names
+            Coefficients, such as "income", or terms, such as "s(x)" or "(1 | g)".
+        over
+            Draw only over these variables.
+        group, deviation
+            As in `band`. Several groups get a panel each, on a common scale.
+        at
+            Draw at these values, such as ``{"t": [1990, 2000]}``, with a panel for each.
+        residuals
+            Add partial residuals to the curves, except those that multiply a covariate.
+        which
+            "linear" for the link scale, or "mean" for the response's. There an intercept becomes
+            a mean, and any other curve a ratio of means or of odds.
+        polygons
+            Areas to colour. Large ones, which each hold many places, clip a smooth surface.
+        ax
+            Your own axes. Interactions are left out if these have no room for them.
 
         Examples
         --------
@@ -360,15 +383,16 @@ class Inference:
         >>> len(fit.plot().axes)
         2
         """
-        design = self._model.design
-        asked = varying(design) if names is None else [names] if isinstance(names, str) else names
-        chosen = [each for name in asked for each in function_names(design, name)]
-        for term in filter(None, (term_named(design, name) for name in chosen)):
-            if len(term.marginals) > 1 and over is None:  # its averages would hide what it is for
-                if len(chosen) > 1:
-                    raise DataError(f"{term.label} takes several panels, so plot it on its own.")
-                band = self.band(term.label, level=level, group=group, deviation=deviation)
-                return band.plot(ax, polygons=polygons)
+        model, design = self._model, self._model.design
+        check_level(level)
+        check_choice("residuals", residuals, (True, False))
+        check_choice("which", which, ("linear", "mean"))
+        by_term = design.parsed.mgcv and which == "linear"
+        chosen, random = read_names(design, names, by_term)
+        if names is None and (over is not None or at is not None):
+            random = []
+        pictures = choose_pictures(model, chosen, over, at)
         views = read_views(design, group, deviation)
-        warn_once(self._model)
-        return plot_fit(self._model, chosen, over, views, level, polygons, ax)
+        warn_once(model)
+        evaluator = Evaluator(model, views, level, which == "mean", residuals)
+        return plot_fit(evaluator, pictures, random, polygons, ax)

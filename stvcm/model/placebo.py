@@ -33,8 +33,12 @@ class PlaceboTest(Saveable):
 
     Attributes
     ----------
-    name, n_sim, level
-        The covariate, the number of placebos, and the level: a test rejects at 1 - `level`.
+    name : str
+        The covariate.
+    n_sim : int
+        The number of placebos.
+    level : float
+        A test rejects when its p-value is at most 1 - `level`.
     """
 
     name: str

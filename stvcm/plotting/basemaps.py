@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, listing, warn
-from stvcm.plotting.colors import round_steps
+from stvcm.plotting.colors import number, round_steps
 from stvcm.plotting.figures import as_floats
 from stvcm.plotting.outlines import Outlines, as_path, read_outlines
 
@@ -35,10 +35,11 @@ class Dots:
 
     points: np.ndarray  # (places, 2)
     aspect: float | str = 1.0
+    borders: Outlines | None = None  # drawn beneath them
 
     @property
     def corners(self) -> np.ndarray:
-        return self.points
+        return self.points if self.borders is None else self.borders.corners
 
     def gather(self, values: np.ndarray, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and flags of the things drawn, from those of the places."""
@@ -50,6 +51,8 @@ class Dots:
         size = float(np.clip(12_000 / max(len(values), 1), 1.5, 60))
         (x, y), blank = self.points.T, np.isnan(values)
         shown = ~unsure & ~blank
+        if self.borders is not None:
+            _draw_borders(ax, self.borders)
         if blank.any():
             ax.scatter(x[blank], y[blank], size / 2, marker="x", color=GREY, linewidths=0.6)
         if unsure.any():
@@ -157,6 +160,8 @@ class Surface:
     needed: np.ndarray  # (ys, xs): the nodes that take a value
     outlines: Outlines | None = None
     aspect: float | str = 1.0
+    borders: Outlines | None = None  # to draw in place of `outlines`, and white beyond those
+    marked: tuple[float, ...] = ()  # values whose contours are labelled, and run across the grey
 
     @classmethod
     def within(cls, outlines: Outlines, aspect: float | str | None = None) -> Surface:
@@ -192,6 +197,12 @@ class Surface:
         """Where to evaluate the function: (nodes, 2)."""
         return np.stack(np.meshgrid(self.xs, self.ys), axis=-1)[self.needed]
 
+    @property
+    def has_blanks(self) -> bool:
+        """Whether some of its `borders` are left white."""
+        borders, outlines = self.borders, self.outlines
+        return bool(borders and outlines and len(outlines.shapes) < sum(map(bool, borders.shapes)))
+
     def nearest(self, places: np.ndarray) -> np.ndarray:
         """The position in `points` of the node that is nearest to each place."""
         from scipy.spatial import KDTree
@@ -201,7 +212,8 @@ class Surface:
 
     @property
     def corners(self) -> np.ndarray:
-        return self.points if self.outlines is None else self.outlines.corners
+        outlines = self.borders or self.outlines
+        return self.points if outlines is None else outlines.corners
 
     def gather(self, values: np.ndarray, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return values, unsure
@@ -216,11 +228,14 @@ class Surface:
         nodes = self.xs, self.ys
         style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}
         drawn: list[Any] = [ax.pcolormesh(*nodes, grid, shading="gouraud", **style)]
-        # At the bar's ticks, so a nearly flat panel gets few contours or none.
-        levels = round_steps().tick_values(*scale.get_clim())
+        # By default at the bar's ticks, so a nearly flat panel gets few contours or none.
+        levels = self.marked or round_steps().tick_values(*scale.get_clim())
         if levels := [level for level in levels if (values < level).any() & (values > level).any()]:
             style = {"colors": BORDER, "linewidths": 0.4, "linestyles": "solid", "zorder": 1}
+            style |= {"colors": "0.15", "linewidths": 0.6, "zorder": 1.5} if self.marked else {}
             drawn.append(ax.contour(*nodes, grid, levels, **style))
+            if self.marked:
+                drawn += ax.clabel(drawn[-1], fmt=lambda v: number(round(v, 12)), fontsize=7)
         if unsure.any():  # over the contours; a slight blur takes the grid's steps off its edge
             flags = np.ma.masked_where(grid.mask, gaussian_filter(flags, 1.0))
             drawn.append(ax.contourf(*nodes, flags, [0, 2], colors=GREY, hatches=[_HATCH]))
@@ -230,7 +245,7 @@ class Surface:
             for artist in drawn:
                 artist.set_clip_path(land, ax.transData)
                 artist.sticky_edges.x[:] = artist.sticky_edges.y[:] = []
-            _draw_borders(ax, self.outlines)
+            _draw_borders(ax, self.borders or self.outlines)
 
 
 Basemap = Dots | Areas | Surface
@@ -250,6 +265,7 @@ def _draw_borders(ax: Axes, outlines: Outlines) -> None:
         "joinstyle": "round",
         "zorder": 0.5,
     }
+    ax.add_collection(PathCollection(paths, facecolors="white", linewidths=0, zorder=0.6))
     ax.add_collection(PathCollection(paths, facecolors="none", **coast))
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stvcm.plotting.figures import plain
+from stvcm.plotting.figures import wrapped_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ def color_bar(
         bar.locator = round_steps()
         ticks = [tick for tick in bar.get_ticks() if low <= tick <= high]
         bar.set_ticks(ticks, labels=[number(round(tick / 10.0**power, 12)) for tick in ticks])
-    bar.set_label(plain(label))
+    bar.set_label(wrapped_label(label))
 
 
 def number(value: float) -> str:

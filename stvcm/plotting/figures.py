@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from stvcm.report.formatting import escape_latex
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -70,14 +72,26 @@ def plain(text: object) -> str:
     return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
 
 
+def _inches(ax: Axes) -> float:
+    return ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
+
+
 def wrapped(text: str, ax: Axes, per_inch: float) -> str:
     """Literal text, in lines no wider than the panel, at so many characters `per_inch`."""
-    inches = ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
     # "t = 2008" and "3 of 46" are not broken.
     tied = re.sub(r" = |\d of \d", lambda match: match[0].replace(" ", "\0"), text)
-    width = max(int(per_inch * inches), 32)
+    width = max(int(per_inch * _inches(ax)), 32)
     lines = [textwrap.fill(line, width, break_long_words=False) for line in tied.split("\n")]
     return plain("\n".join(lines).replace("\0", " "))
+
+
+def wrapped_label(text: str) -> str:
+    """Literal text, in even lines that fit beside a panel."""
+    lines = []
+    for line in text.split("\n"):
+        width = len(line) if len(line) <= 34 else len(line) // math.ceil(len(line) / 30) + 6
+        lines.append(textwrap.fill(line, max(width, 1), break_long_words=False))
+    return plain("\n".join(lines))
 
 
 def set_title(ax: Axes, title: str, **options: Any) -> None:
@@ -92,15 +106,15 @@ def as_floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
 
 
-def draw_zero(ax: Axes, into_view: bool = True) -> None:
-    """A line at zero. Without `into_view`, it shows only if the limits come to include it."""
+def draw_zero(ax: Axes, into_view: bool = True, at: float = 0) -> None:
+    """A line `at` no effect. Without `into_view`, it shows only if the limits come to hold it."""
     from matplotlib.lines import Line2D
 
     style: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
     if into_view:
-        ax.axhline(0, **style)
+        ax.axhline(at, **style)
     else:
-        ax.add_artist(Line2D([0, 1], [0, 0], transform=ax.get_yaxis_transform(), **style))
+        ax.add_artist(Line2D([0, 1], [at, at], transform=ax.get_yaxis_transform(), **style))
 
 
 def draw_curve(
@@ -142,7 +156,8 @@ def draw_curve(
     ax.plot(along, as_floats(estimate)[order], color=color, label=name, **style)
 
     if isinstance(x, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+        wide = _inches(ax) > 3
+        locator = dates.AutoDateLocator(minticks=3 if wide else 2, maxticks=7 if wide else 5)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif numeric and ax.get_xscale() == "linear" and np.ptp(along) >= 3:
@@ -150,3 +165,28 @@ def draw_curve(
         ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     texts = {"xlabel": xlabel, "ylabel": ylabel, "title": title}
     ax.set(**{part: plain(text) for part, text in texts.items() if text is not None})
+
+
+def draw_key(axes: Sequence[Axes], entries: Sequence[Artist], columns: int = 1) -> None:
+    """Under the bottom left panel, clear of its axis."""
+    from matplotlib.transforms import offset_copy
+
+    if entries:
+        ax = min(axes, key=lambda ax: ax.get_position(original=True).bounds[1::-1])
+        labels = [wrapped(str(entry.get_label()), ax, 12) for entry in entries]
+        upright = [len(text.get_text()) for text in ax.get_xticklabels() if text.get_rotation()]
+        drop = (34 + 5 * max(upright, default=0)) * ax.axison
+        below = offset_copy(ax.transAxes, ax.figure.figure, y=-drop, units="points")
+        ax.legend(
+            entries,
+            labels,
+            loc="upper left",
+            bbox_to_anchor=(0, 0),
+            bbox_transform=below,
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+            labelspacing=0.3,
+            handlelength=1.4,
+            borderaxespad=0.2,
+        )

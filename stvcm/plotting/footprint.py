@@ -14,8 +14,11 @@ from stvcm.plotting.outlines import Outlines
 _CELLS = 400  # of the working grid, along the longer side
 
 
-def footprint(points: np.ndarray, aspect: float = 1.0) -> Outlines:
-    """One shape round all the (n, 2) points. `aspect` is the length of a unit of y against x."""
+def footprint(points: np.ndarray, aspect: float = 1.0, bridged: float = 0.1) -> Outlines:
+    """One shape round all the (n, 2) points. `aspect` is the length of a unit of y against x.
+
+    Gaps up to `bridged`, as a share of the longer side, are always filled.
+    """
     from contourpy import contour_generator
     from scipy.ndimage import distance_transform_edt, gaussian_filter
     from scipy.spatial import KDTree
@@ -25,7 +28,7 @@ def footprint(points: np.ndarray, aspect: float = 1.0) -> Outlines:
     places = (places - origin) / extent  # from here on, the longer side is 1
     neighbours = KDTree(places).query(places, k=4)[0].clip(max=1)
     margin = np.clip(0.6 * np.median(neighbours[:, 1]), 0.015, 0.08)
-    gap = max(0.1, 3.2 * np.quantile(neighbours[:, 3], 0.9))
+    gap = max(bridged, 3.2 * np.quantile(neighbours[:, 3], 0.9))
 
     xs, ys = (np.arange(-2 * margin, side + 2 * margin, 1 / _CELLS) for side in places.max(axis=0))
     land = _in_small_triangles(places, np.stack(np.meshgrid(xs, ys), axis=-1), gap)

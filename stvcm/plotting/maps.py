@@ -9,7 +9,7 @@ import numpy as np
 
 from stvcm.plotting.basemaps import BORDER, GREY, UNSURE, Areas, Basemap, Dots
 from stvcm.plotting.colors import SIGNS, color_bar, color_scale, number
-from stvcm.plotting.figures import as_floats, panels, plain, set_title, wrapped
+from stvcm.plotting.figures import as_floats, draw_key, panels, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -87,7 +87,7 @@ def draw_maps(
     if log:
         cells = [(_logarithm(values).clip(*scale.get_clim()), flags) for values, flags in cells]
     _draw(axes, layers, cells, scale, names)
-    _draw_key(axes, [*_entries(layers, cells, unsure), *key])
+    draw_key(axes, [*_entries(layers, cells, unsure), *key])
     if colored.size:
         color_bar(axes, scale, colored, label, log)
     return scale
@@ -114,7 +114,7 @@ def draw_signs(
         for name, sign in [("positive", 1), ("negative", -1)]
         if sign in found
     ]
-    _draw_key(axes, [*signs, *_entries(layers, cells, unsure)])
+    draw_key(axes, [*signs, *_entries(layers, cells, unsure)])
 
 
 def scale_bar(ax: Axes, unit: str) -> None:
@@ -184,31 +184,9 @@ def _entries(layers: Sequence[Layer], cells: Sequence[Cells], unsure: str) -> li
         grey = Line2D([], [], marker="o", **dot) if isinstance(base, Dots) else Patch(**UNSURE)
         grey.set_label(unsure)
         entries.append(grey)
-    if any(np.isnan(values).any() for values, _ in cells):
-        if isinstance(base, Dots):
-            entries.append(Line2D([], [], marker="x", label="no value", **dot))
-        elif isinstance(base, Areas):
-            entries.append(Patch(fc="white", ec=BORDER, linewidth=0.5, label="no value"))
+    missing = any(np.isnan(values).any() for values, _ in cells)
+    if isinstance(base, Dots):
+        entries += [Line2D([], [], marker="x", label="no value", **dot)] * missing
+    elif missing if isinstance(base, Areas) else base.has_blanks:
+        entries.append(Patch(fc="white", ec=BORDER, linewidth=0.5, label="no value"))
     return entries
-
-
-def _draw_key(axes: Sequence[Axes], entries: Sequence[Artist]) -> None:
-    """Under the bottom left map, clear of its axis."""
-    from matplotlib.transforms import offset_copy
-
-    if entries:
-        ax = min(axes, key=lambda ax: ax.get_position(original=True).bounds[1::-1])
-        labels = [wrapped(str(entry.get_label()), ax, 12) for entry in entries]
-        below = offset_copy(ax.transAxes, ax.figure.figure, y=-34 * ax.axison, units="points")
-        ax.legend(
-            entries,
-            labels,
-            loc="upper left",
-            bbox_to_anchor=(0, 0),
-            bbox_transform=below,
-            frameon=False,
-            fontsize="small",
-            labelspacing=0.3,
-            handlelength=1.4,
-            borderaxespad=0.2,
-        )

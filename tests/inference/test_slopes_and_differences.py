@@ -114,7 +114,8 @@ def test_a_saved_band_knows_what_it_is(levels, tmp_path):
     levels.band("g[a]", "t", versus="g[b]", derivative=1).save(tmp_path / "band.stvcm")
     band = stvcm.load(tmp_path / "band.stvcm")
     assert band._title == "slope of g[a] minus g[b] per unit of t"
-    assert (band._response, band._link, band._is_term) == ("y", "identity", False)
+    assert band.plot().axes[0].get_ylabel() == "slope of difference in y,\nper unit of t"
+    plt.close("all")
 
 
 @pytest.mark.parametrize(

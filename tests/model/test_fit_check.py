@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import stvcm
+from stvcm.model.plots.residual_plots import normal_envelope
 
 pytestmark = pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
 
@@ -146,6 +147,24 @@ def test_residuals_of_a_true_model_plot_as_normal(family):
     plt.close(figure)
     assert figure.axes[0].get_ylabel() == "quantile residual"
     assert stats.kstest(figure.axes[0].lines[0].get_ydata(), "norm").pvalue > 0.01
+
+
+@pytest.mark.parametrize("count", [8, 700])
+def test_the_envelope_holds_whole_normal_samples(count):
+    ranks, lower, upper = normal_envelope(count)
+    samples = np.sort(np.random.default_rng(2).normal(size=(4000, count)))[:, ranks - 1]
+    held = ((lower <= samples) & (samples <= upper)).all(axis=1).mean()
+    assert held == pytest.approx(0.95, abs=0.018)  # three standard errors, with the envelope's own
+
+
+def test_a_binary_outcomes_lag_plot_has_quantile_residuals():
+    data = panel().assign(v=lambda table: table["v"] > table["v"].median())
+    qq, _, _, lag, *_ = (
+        stvcm.fit("v ~ s(t, k=4) + s(x, y, k=6)", data, family="binomial").check().plot().axes
+    )
+    plt.close("all")
+    assert lag.get_ylabel() == "next quantile residual"
+    assert np.isin(lag.lines[0].get_ydata(), qq.lines[0].get_ydata()).all()
 
 
 def test_a_model_without_smooths_can_be_checked():

@@ -13,6 +13,8 @@ import stvcm
 
 SIDE = 8
 
+pytestmark = pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
+
 
 @pytest.fixture(autouse=True)
 def close_figures():
@@ -67,6 +69,15 @@ def value_at(ax, x, y):
     return mesh(ax).get_array()[row, column]
 
 
+def key(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def drawn(ax, label):
+    (line,) = (line for line in ax.lines if line.get_label() == label)
+    return line.get_xydata().T
+
+
 def shows_zero(ax):
     low, high = ax.get_ylim()
     return low < 0 < high and any(list(line.get_ydata()) == [0, 0] for line in ax.lines)
@@ -74,8 +85,12 @@ def shows_zero(ax):
 
 def test_curves_and_maps_show_the_coefficient(fit):
     figure = fit.plot()
-    assert [ax.get_title() for ax in figure.axes] == ["Intercept", "Intercept", "z", "z"]
-    curve, _, _, surface = figure.axes
+    curve, _, effect, surface = figure.axes
+    assert (curve.get_title(), curve.get_ylabel()) == ("Fitted v at z = 0\naveraged over x, y", "v")
+    assert surface.get_title() == "Effect of z on v\naveraged over t"
+    assert effect.get_ylabel() == "change in v\nper unit of z"
+    assert key(effect) == ["95% simultaneous band", "observed values"]
+    assert key(surface) == ["95% simultaneous band includes 0"]
     table = fit.band("Intercept", over="t").table
     np.testing.assert_allclose(curve.lines[0].get_xydata(), table[["t", "estimate"]])
     heights = curve.collections[0].get_paths()[0].vertices[:, 1]
@@ -89,13 +104,14 @@ def test_curves_and_maps_show_the_coefficient(fit):
     assert -low == high == pytest.approx(3.5, abs=0.3)
 
     figure.canvas.draw()
-    drawn = figure.get_tightbbox().transformed(figure.dpi_scale_trans)
-    assert figure.bbox.contains(*drawn.min) and figure.bbox.contains(*drawn.max)
+    box = figure.get_tightbbox().transformed(figure.dpi_scale_trans)
+    assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
 
 
 def test_groups_share_a_scale_and_map_only_their_own_places(grouped):
     east, west, east_map, west_map = grouped.plot(group="all", deviation=True).axes
-    assert east.get_title() == "Intercept, east minus global"
+    assert east.get_title() == "east minus global"
+    assert east.figure.get_suptitle() == "Fitted v, averaged over x, y"
     assert east.get_ylim() == west.get_ylim()
     assert shows_zero(east) and shows_zero(west)
     assert mesh(east_map).get_clim() == mesh(west_map).get_clim()
@@ -112,8 +128,8 @@ def test_zero_is_marked_when_a_neighbouring_plot_brings_it_into_view(fit):
 
 def test_levels_do_not_repeat_the_map_they_share(data):
     fit = stvcm.fit("v ~ s(t, k=4, by=half) + s(x, y, k=6)", data)
-    titles = [ax.get_title() for ax in fit.plot().axes]
-    assert sorted(titles) == ["Intercept", "half[east]", "half[west]"]
+    titles = sorted(ax.get_title().split("\n")[0] for ax in fit.plot().axes)
+    assert titles[1:] == ["Fitted v for half[east]", "Fitted v for half[west]"] and len(titles) == 3
     assert len(fit.plot(over="t").axes) == 2
     with pytest.raises(stvcm.DataError, match="no smooth variable 'year'"):
         fit.plot(over="year")
@@ -138,9 +154,8 @@ def test_every_plot_uses_the_callers_axes(fit):
 def test_a_shape_test_draws_its_line(fit):
     test = fit.shape_test("z", over="t")
     (ax,) = test.plot().axes
-    (line,) = (line for line in ax.lines if line.get_label() == "inside the band")
-    assert ax.get_title() == "z: constant"
-    np.testing.assert_allclose(line.get_ydata(), test.line["Intercept"])
+    assert ax.get_title().endswith("simplest shape in the band: constant")
+    np.testing.assert_allclose(drawn(ax, "inside the band")[1], test.line["Intercept"])
 
 
 def test_the_sign_map_agrees_with_its_legend(fit, squares):
@@ -148,7 +163,7 @@ def test_the_sign_map_agrees_with_its_legend(fit, squares):
     legend = {p.get_label(): to_hex(p.get_facecolor()) for p in ax.get_legend().get_patches()}
     expected = [legend["positive" if x > 3.5 else "negative"] for x in squares["x"]]
     assert [to_hex(color) for color in ax.collections[0].get_facecolor()] == expected
-    assert ax.get_title() == "z, t = 2003"
+    assert ax.get_title() == "Effect of z on v\nt = 2003"
 
 
 def test_areas_are_intervals_or_a_choropleth(data, squares):
@@ -189,5 +204,102 @@ def test_names_stay_text(data):
     picture = io.StringIO()
     with plt.rc_context({"svg.fonttype": "none"}):
         fit.plot(name, group=group).savefig(picture, format="svg")
-    assert f"$a_b$ &lt;5%, {group}</text>" in picture.getvalue()
+    assert "Effect of $a_b$ &lt;5% on v</text>" in picture.getvalue()
+    assert f"{group}</text>" in picture.getvalue()
     assert f"{time}</text>" in picture.getvalue()
+
+
+@pytest.fixture(scope="module")
+def moving(data):
+    """The coefficient of z tilts more each year."""
+    tilted = data.assign(v=data["v"] + data["z"] * (data["x"] - 3.5) * (data["t"] - 2000) / 5)
+    return stvcm.fit("v ~ z * (s(t, k=5) + s(x, y, k=6) + ti(t, x, y))", tilted)
+
+
+def test_an_interaction_is_mapped_at_several_times_on_one_scale(moving):
+    maps = moving.plot("z").axes[2:]
+    assert [ax.get_title() for ax in maps] == ["t = 2000", "t = 2002", "t = 2005"]
+    assert len({mesh(ax).get_clim() for ax in maps}) == 1
+    assert [value_at(ax, 6, 1) for ax in maps] == pytest.approx([2.5, 3.5, 5], abs=0.25)
+
+    late, early = moving.plot("z", at={"t": [2004, 2001]}).axes
+    assert [value_at(late, 6, 1), value_at(early, 6, 1)] == pytest.approx([4.5, 3], abs=0.25)
+    (curve,) = moving.plot("z", at={"x": 6, "y": 1}).axes
+    assert curve.lines[0].get_ydata()[[0, -1]] == pytest.approx([2.5, 5], abs=0.25)
+    with pytest.raises(stvcm.DataError, match="nothing is left to draw"):
+        moving.plot("s(t)", at={"t": 2001})
+
+
+def test_axes_without_room_for_an_interaction_get_the_rest(moving):
+    figure, axes = plt.subplots(1, 2)
+    assert moving.plot("z", ax=axes) is figure and all(ax.has_data() for ax in axes)
+
+
+def test_large_polygons_clip_a_surface(fit):
+    def box(west, east):
+        return f"POLYGON (({west} -1, {east} -1, {east} 8, {west} 8, {west} -1))"
+
+    states = pd.DataFrame({"wkt": [box(-1, 3.5), box(3.5, 8), box(8, 12)]})
+    (ax,) = fit.plot("z", ("x", "y"), polygons=states).axes
+    clip = mesh(ax).get_clip_path().get_fully_transformed_path()
+    inside = clip.contains_points(ax.transData.transform([(0, 7), (7, 7), (10, 3)]))
+    assert list(inside) == [True, True, False] and "no value" in key(ax)
+    (ax,) = fit.significant("z").plot(polygons=states).axes
+    assert len(ax.collections[-1].get_offsets()) == 48  # a dot for each place
+
+
+@pytest.fixture(scope="module")
+def counts():
+    """Level a has data only below u = 1, and level b only above."""
+    rng = np.random.default_rng(1)
+    u, w = rng.uniform(0, 2, (2, 600))
+    table = pd.DataFrame(
+        {"u": u, "w": w, "g": np.where(u < 1, "a", "b"), "z": rng.normal(size=600)}
+    )
+    table["site"] = rng.choice(list("pqrst"), 600)
+    eta = 1 + np.sin(3 * u) + 0.3 * table["z"] + (u - 1) * (w - 1) + 0.5 * (table["site"] == "p")
+    return table.assign(n=rng.poisson(np.exp(eta)))
+
+
+def test_a_gam_draws_each_term_within_its_own_data(counts):
+    formula = "n ~ g + s(u, by=g, k=5) + s(w, k=4) + ti(u, w, k=3) + s(site, bs='re')"
+    fit = stvcm.gam(formula, counts, family="poisson")
+    a, _, _, surface, site = axes = fit.plot(residuals=True).axes
+    assert [ax.get_title() for ax in axes] == list(fit.terms())[1:]
+    own, terms = counts[counts["g"] == "a"], fit.terms()
+    assert list(a.lines[0].get_xdata()[[0, -1]]) == [own["u"].min(), own["u"].max()]
+    np.testing.assert_array_equal(drawn(a, "observed values")[0], np.sort(own["u"]))
+    partial = terms["s(u):g[a]"] + fit.resid / fit.fittedvalues
+    np.testing.assert_allclose(drawn(a, "partial residuals")[1], partial[own.index], atol=1e-3)
+
+    assert (surface.get_xlabel(), surface.get_ylabel()) == ("u", "w")
+    there = fit.terms(counts.head(1).assign(u=1.8, w=0.3, g="b"))["ti(u,w)"].item()
+    assert value_at(surface, 1.8, 0.3) == pytest.approx(there, abs=0.02)
+    np.testing.assert_allclose(site.lines[0].get_ydata(), np.sort(fit.random_effects()["estimate"]))
+    assert len(fit.plot("s(site, bs='re')").axes) == 1
+
+
+def test_the_levels_of_a_factor_smooth_share_a_panel(counts):
+    fit = stvcm.gam("n ~ s(u, g, bs='fs', k=4)", counts, family="poisson")
+    (ax,) = fit.plot().axes
+    assert key(ax)[:2] == ["g = a", "g = b"]
+    for line, level in zip(ax.lines, "ab", strict=False):
+        u, height = line.get_xydata().T
+        assert ((u < 1) == (level == "a")).all()
+        np.testing.assert_allclose(height, fit.terms({"u": u, "g": level}).iloc[:, 0], atol=1e-9)
+
+
+def test_the_responses_scale_has_means_and_ratios(counts):
+    fit = stvcm.fit("n ~ z * s(u, k=6)", counts, family="poisson")
+    mean, ratio = fit.plot(which="mean").axes
+    u, height = mean.lines[0].get_xydata().T
+    np.testing.assert_allclose(height, fit.predict({"u": u, "z": 0}))
+    np.testing.assert_allclose(ratio.lines[0].get_ydata(), fit.predict({"u": u, "z": 1}) / height)
+    assert ratio.get_ylabel() == "ratio of mean n\nper unit of z"
+
+    alone = stvcm.fit("n ~ s(u, k=6)", counts, family="poisson")
+    (ax,) = alone.plot(which="mean", residuals=True).axes
+    np.testing.assert_allclose(drawn(ax, "partial residuals")[1], counts["n"], atol=0.02)
+    probit = stvcm.fit("I(n > 2) ~ s(u, k=6)", counts, family="binomial(link=probit)")
+    with pytest.raises(stvcm.DataError, match="Under the probit link"):
+        probit.plot("s(u)", which="mean")
