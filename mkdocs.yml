@@ -54,6 +54,7 @@ markdown_extensions:
 nav:
   - Overview: index.md
   - vignettes/quick_start.md
+  - own-data.md
   - Course:
       - vignettes/course_1_mixed_model.md
       - vignettes/course_2_varying_coefficients.md
@@ -67,6 +68,7 @@ nav:
       - formulas.md
       - correlation.md
       - inference.md
+      - figures.md
       - mgcv.md
       - methods.md
   - Companion methods:

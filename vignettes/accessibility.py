@@ -86,16 +86,14 @@ print(f"Correlation between successive years: {fit.rho:.2f}")
 # kernel dilutes and longer trips reinforce, so expect their shape but not exactly their size.
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), sharey=True, layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(11, 4.2), sharey=True, layout="constrained")
 shapes = {}
 for name, ax in zip(covariates, axes, strict=True):
     test = fit.shape_test(name, over="t")
-    test.band.plot(ax=ax)
-    ax.plot(table.groupby("t")[f"true_{name}"].mean(), "k:", label="planted")
-    ax.set(title=f"Effect of {name} on log(access): {test.shape}", xlabel="Year", ylabel="")
+    test.plot(ax=ax)
+    planted = ax.plot(table.groupby("t")[f"true_{name}"].mean(), "k:")
     shapes[name] = test.shape
-axes[0].set_ylabel("Change per SD of the covariate,\nwith 95% simultaneous band")
-axes[0].legend()
+figure.legend(planted, ["planted"], loc="outside upper right", frameon=False, fontsize="small")
 plt.show()
 
 # %% [markdown]
@@ -123,13 +121,11 @@ print(interactions[["statistic"]].round(1).join(stated(interactions["pvalue"])))
 # positive one of `black`, that places with more Black residents are.
 
 # %%
-figure, axes = plt.subplots(1, 3, figsize=(9, 4.4), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(10, 4.6), layout="constrained")
 signs = {}
 for name, ax in zip(covariates, axes, strict=True):
     signs[name] = fit.significant(name, at={"t": 2008})
     signs[name].plot(ax=ax, polygons=access.polygons)
-    ax.set_title(name)
-figure.suptitle("Sign of each covariate's effect on log(access) in 2008, simulated state")
 plt.show()
 
 # %% [markdown]
@@ -137,10 +133,7 @@ plt.show()
 # clear in 1996, and then grows and spreads from the south-east.
 
 # %%
-growth = fit.band("black", at={"t": [1996, 2002, 2008]})
-figure, axes = plt.subplots(1, 3, figsize=(9.5, 3.9), layout="constrained")
-growth.plot(axes, polygons=access.polygons)
-figure.suptitle("Effect of black on log(access), where its 95% simultaneous band excludes 0")
+fit.plot("black", at={"t": [1996, 2002, 2008]}, polygons=access.polygons)
 plt.show()
 
 # %% [markdown]
@@ -156,10 +149,7 @@ differ = pd.Series({name: banks.group_test(name).pvalue for name in covariates},
 print(stated(differ))
 
 deviations = banks.band("income", over="t", group="all", deviation=True)
-figure = deviations.plot()
-figure.suptitle(
-    "Effect of income on log(access): each bank's deviation, with 95% simultaneous band"
-)
+deviations.plot()
 plt.show()
 
 # %% [markdown]

@@ -33,9 +33,10 @@ print(model)
 
 # %%
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
-for ax, columns, title in zip(axes, [X, Z], ["X: unpenalized", "Z: penalized"], strict=True):
+parts = {"The 2 columns of X: unpenalized": X, "The 8 columns of Z: penalized": Z}
+for ax, (title, columns) in zip(axes, parts.items(), strict=True):
     ax.plot(age, columns, ".-", markersize=3, linewidth=1)
-    ax.set(title=title, xlabel="age")
+    ax.set(title=title, xlabel="age of the house, in years", ylabel="value of the column")
 plt.show()
 
 # %% [markdown]
@@ -61,7 +62,7 @@ ax.plot(age, y, ".", color="0.7")
 for penalty in [1e-5, 1, 1e4]:
     curve, edf = ridge(penalty)
     ax.plot(age, curve, label=f"λ = {penalty:g}, edf {edf:.1f}")
-ax.set(xlabel="age", ylabel="log price")
+ax.set(title="A larger penalty gives a straighter curve", xlabel="age", ylabel="log(price)")
 ax.legend()
 plt.show()
 
@@ -119,9 +120,7 @@ for name, curve in [("by hand", by_hand), ("MixedLM", mixed.fittedvalues)]:
     print(f"Largest gap from stvcm's curve, {name}: {gap:.0e}")
     assert gap < 1e-3
 
-figure = fit.plot()
-figure.axes[0].plot(age, y, ".", color="0.7", zorder=0)
-figure.axes[0].set(title="REML's choice, with its 95% band", ylabel="log price")
+fit.plot(residuals=True)  # with one term, the partial residuals are the data
 plt.show()
 
 # %% [markdown]

@@ -76,7 +76,7 @@ plt.show()
 # Prices rose by about a third in six years. On average, 1% more floor space adds 0.67% to the
 # price, and a decade of age takes off 6%. But the map of `age` shows that this average describes
 # few places: the discount is steep in central Toledo, and in much of the country around it cannot
-# be told from zero (hatched). The curve of `size` also dips around the start of 1997, which is a
+# be told from zero (grey). The curve of `size` also dips around the start of 1997, which is a
 # reason to ask how sales were recorded then, before telling a story about the market.
 #
 # `coefficient` gives the numbers at any place and time.
@@ -121,10 +121,13 @@ before, after = (
 )
 low, high = np.expm1(after - before).quantile([0.05, 0.95])
 print(f"From 1993 to 1998, nine places in ten rose by between {low:.0%} and {high:.0%}")
+moving.plot("Intercept", at={"sale_date": pd.to_datetime(["1993-07-01", "1998-07-01"])})
+plt.show()
 
 # %% [markdown]
 # It does. For a house of given size and age, prices rose by a fifth in some districts and by a
-# third in others. Part 3 explains the test.
+# third in others. On the maps that is hard to see beside the gaps between districts, which is why
+# it takes a test. Part 3 explains it.
 #
 # ## Exercises
 #

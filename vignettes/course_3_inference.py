@@ -29,8 +29,8 @@ print(f"The band is the estimate plus or minus {band.critical_value:.2f} standar
 
 figure = band.plot()
 ax, table = figure.axes[0], band.table
-ax.plot(table["age"], table[["pointwise_lower", "pointwise_upper"]], "k:", linewidth=1)
-ax.set(title="Simultaneous (shaded) and pointwise (dotted)", ylabel="log price")
+dotted = ax.plot(table["age"], table[["pointwise_lower", "pointwise_upper"]], "k:", linewidth=1)
+figure.legend(dotted[:1], ["95% pointwise interval"], loc="lower right", frameon=False, fontsize=8)
 plt.show()
 
 # %% [markdown]
@@ -156,6 +156,7 @@ ax.plot(x, chi2.sf(x, 1), "--", label="chi-square")
 ax.plot(x, chi2.sf(x, 1) / 2, "-.", label="equal mixture")
 ax.plot(x, (exact[:, None] > x).mean(axis=0), "k", label="exact")
 ax.set(xlabel="statistic", ylabel="chance of a larger one, under the null", yscale="log")
+ax.set_title("The null distribution of the RLRT, and two approximations")
 ax.legend()
 plt.show()
 

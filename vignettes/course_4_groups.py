@@ -32,7 +32,9 @@ fit = stvcm.fit(
     lonlat=True,
 )
 print(fit.summary())
-fit.plot()
+_, destinations = fit.plot().axes
+destinations.plot("lon", "lat", "k.", data=flights, markersize=3)
+destinations.set_title("Fitted arr_delay by destination (dots)\naveraged over month")
 plt.show()
 
 # %% [markdown]
@@ -108,7 +110,10 @@ plt.show()
 # regional carrier it leans on the model. Its map stays blank there.
 
 # %%
-fit.plot(over=("lon", "lat"), group=["B6", "DL", "EV"])
+figure = fit.plot(over=("lon", "lat"), group=["B6", "DL", "EV"])
+for ax in figure.axes:
+    ax.plot("lon", "lat", "k.", data=flights[flights["carrier"] == ax.get_title()], markersize=3)
+figure.suptitle("Fitted arr_delay by carrier and destination (dots), averaged over month")
 plt.show()
 
 # %% [markdown]

@@ -45,7 +45,8 @@ fit.check().plot()
 plt.show()
 
 # %% [markdown]
-# The warnings have gone, and the whitened residuals show no correlation over distance or time.
+# The warnings have gone, and the whitened residuals show no correlation over distance or time. The
+# fitted values leave the errors out, which is why the third panel's points stray from its line.
 #
 # A prediction adds the error that a county's own counts and its neighbours' suggest. That makes it
 # a smoothed rate, far steadier than a small county's count over its expected count. With `expected`
@@ -87,19 +88,21 @@ rows = {
 }
 print(pd.DataFrame(rows).T.round(4).to_string())
 
-figure, axes = plt.subplots(1, 4, figsize=(14, 3.4), sharey=True, layout="constrained")
-for ax, (name, fit) in zip(axes, fits.items(), strict=True):
+figure, axes = plt.subplots(2, 2, figsize=(9, 6.4), sharey=True, layout="constrained")
+for ax, (name, fit) in zip(axes.flat, fits.items(), strict=True):
     fit.plot("young", ax=ax)
-    ax.set_title(name)
+    ax.set_title(f"Errors: {name}")
+    ax.get_legend().set_visible(ax is axes[1, 0])
+figure.suptitle("Effect of the share aged 20-29 on log(income), under four models of the errors")
 plt.show()
 
 # %% [markdown]
 # The same data give a clearly positive effect, a clearly negative one, and twice none that is
 # clear. The first fit takes 2,380 rows for as many independent facts. The second looks mainly at
-# changes within counties, but treats each slow drift as 17 separate surprises. The third leaves
-# little autocorrelation, yet still warns, since neighbours share their good and bad years. Only the
-# last deserves trust, and its AIC is lower by over a thousand. Part 7 shows what the third gets
-# wrong.
+# changes within counties, but treats each slow drift as 17 separate surprises. Both warn of
+# autocorrelation. The third leaves little, yet still warns, since neighbours share their good and
+# bad years. Only the last deserves trust, and its AIC is lower by over a thousand. Part 7 shows
+# what the third gets wrong.
 #
 # So the model of the errors can change the estimate, and not only its band. Whenever places are
 # measured repeatedly, read the warning at the foot of the summary.

@@ -75,12 +75,11 @@ plt.show()
 # %%
 print(fit.rlrt("ti(day,hour)"))
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-for ax, (name, day) in zip(axes, {"15 January": 15, "15 July": 196}.items(), strict=True):
-    band = fit.band("Intercept", over="hour", at={"day": day})
-    band.plot(ax)
-    ax.set(title=name, ylabel="°F")
-    curve = band.table.set_index("hour")["estimate"]
+days = {"15 January": 15, "15 July": 196}
+figure = fit.plot(at={"day": list(days.values())})
+for ax, (name, day) in zip(figure.axes, days.items(), strict=True):
+    ax.set(title=name, ylabel="temp, °F")
+    curve = fit.band("Intercept", over="hour", at={"day": day}).table.set_index("hour")["estimate"]
     print(f"{name}: {np.ptp(curve):.1f} °F from night to day, warmest at hour {curve.idxmax():.0f}")
 plt.show()
 

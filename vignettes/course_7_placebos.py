@@ -30,6 +30,8 @@ formula = "log(income) ~ placebo * (s(year, k=7) + s(x_km, y_km, k=20) + ti(year
 serial = stvcm.fit(formula, data, ar1=("fips", "year"))
 print(serial.smooth_table().filter(like="placebo", axis=0)[["edf", "pvalue"]].round(4))
 print(serial.band("placebo", at={"year": [1980, 1996]}, over="year").table.iloc[:, :5].round(4))
+serial.plot("placebo", over="year")
+plt.show()
 
 # %% [markdown]
 # This random number has an effect on income that changes over the years, with p = 0.0005. The
@@ -38,9 +40,14 @@ print(serial.band("placebo", at={"year": [1980, 1996]}, over="year").table.iloc[
 # chance, and a coefficient that may vary will bend to fit them. The model counts each county in a
 # patch as separate evidence.
 #
-# The variogram shows it: half the mean squared difference between two residuals of one year, by
-# their distance. For independent errors it is flat.
-#
+# The variogram, in the last panel below, shows it: half the mean squared difference between two
+# residuals of one year, by their distance. For independent errors it is flat.
+
+# %%
+serial.check().plot().suptitle("Residuals under AR(1) errors")
+plt.show()
+
+# %% [markdown]
 # ## And then it is not
 #
 # `correlation=` lets the errors be alike at nearby places, as well as in successive years.
@@ -51,12 +58,12 @@ spatial = stvcm.fit(formula, data, correlation=errors)
 print(spatial.correlation.round(3).to_string())
 print(spatial.smooth_table().filter(like="placebo", axis=0)[["edf", "pvalue"]].round(4))
 
-fits = {"AR(1) errors": serial, "errors correlated in space and time": spatial}
-for name, fit in fits.items():
-    fit.check().plot().suptitle(f"Residuals under {name}")
+spatial.check().plot().suptitle("Residuals under errors correlated in space and time")
 plt.show()
 
 # %% [markdown]
+# The placebo's effect has gone, and the variogram is flat.
+#
 # ## One placebo is an anecdote
 #
 # `placebo_test` repeats this with many. It draws covariates that have the named one's values, and

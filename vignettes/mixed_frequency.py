@@ -47,10 +47,20 @@ flights = flights.merge(airports[["origin", "date", "nearby"]])
 # %% [markdown]
 # ## The fit
 #
-# A sum over 23 hours is not a sum over 24, so days with a missing reading are left out, and a
-# warning names them. A bad day at an airport is bad for all its airlines, so the 9,000 rows hold
-# only about 1,000 observations of the weather's effect. The random effect `(1 | origin:date)` tells
-# the model so. Without it the curves would chase single days, and the fit would warn.
+# A sum over 23 hours is not a sum over 24, so days with a missing reading cannot be used. The fit
+# would drop them with a warning. We do it here, once.
+
+# %%
+weather = weather.groupby(["origin", "date"]).filter(
+    lambda day: day[["precip", "visib"]].notna().all(axis=None)
+)
+daily = weather.groupby(["origin", "date"], as_index=False)[["precip", "visib"]].mean()
+flights = flights.merge(daily[["origin", "date"]]).dropna()
+
+# %% [markdown]
+# A bad day at an airport is bad for all its airlines, so the 9,000 rows hold only about 1,000
+# observations of the weather's effect. The random effect `(1 | origin:date)` tells the model so.
+# Without it the curves would chase single days, and the fit would warn.
 
 # %%
 plain = "dep_delay ~ s(sqrt(precip), k=5) + s(visib, k=5) + load + nearby"
@@ -72,7 +82,7 @@ fit.band("visib").plot(right)
 plt.show()
 
 # %% [markdown]
-# An hour with a quarter of an inch of rain adds about 3 minutes. Visibility under a mile adds 1 to
+# An hour with a quarter of an inch of rain adds about 2 minutes. Visibility under a mile adds 1 to
 # 1.5 minutes an hour; between 2 and 5 miles the band includes zero, so do not read the dip.
 #
 # ## Does it matter when the rain falls?
@@ -87,8 +97,8 @@ timed.band("sqrt(precip)", at={"precip": rain, "hour": [3, 10, 17]}).plot()
 plt.show()
 
 # %% [markdown]
-# The curve rises at all three hours, and most in the morning. But each band includes zero, and they
-# overlap widely: one year of weather cannot rank the hours.
+# The curve rises at all three hours, and most in the morning. But the bands are wide, and they
+# overlap: one year of weather cannot rank the hours.
 #
 # ## The paper's estimator
 #
@@ -133,18 +143,14 @@ for name, across in [("load", "time"), ("nearby", "unit"), ("rho", "unit")]:
 # ## Do the hours help to predict?
 #
 # Fit on January to September and predict the rest, from the daily means of the weather and from
-# its hours. The later days' random effects are unknown, and a warning says that they count as zero.
+# its hours. The later days' random effects are unknown, so each prediction warns that they
+# count as zero.
 
 # %%
-complete = weather.groupby(["origin", "date"]).filter(
-    lambda day: day[["precip", "visib"]].notna().all(axis=None)
-)
-daily = complete.groupby(["origin", "date"], as_index=False)[["precip", "visib"]].mean()
-known = flights.merge(daily[["origin", "date"]]).dropna()
-past, later = known[known["date"] < "2013-10-01"], known[known["date"] >= "2013-10-01"]
+past, later = flights[flights["date"] < "2013-10-01"], flights[flights["date"] >= "2013-10-01"]
 for label, table, count in [
     ("daily means", daily, 1),
-    ("hourly readings", complete, 24),
+    ("hourly readings", weather, 24),
 ]:
     options = keys | {"subperiods": count}
     trained = stvcm.fit_mixed_frequency(formula, past, table, **options)

@@ -1,64 +1,60 @@
 # %% [markdown]
 # # Quick start
 #
-# How is a county's income related to the Black share of its population, and does that relation
-# change over the years or across the map? The data are 140 counties of the Carolinas, 1980-1996.
+# ## A coefficient that varies over the map
 #
-# In the formula, the intercept and the coefficient of `pct_black` each get a curve over time, a
-# surface over space, and an interaction of the two.
+# Denser counties tend to be richer. Is that equally so everywhere? The data are 2,186 counties of
+# the United States in 1990. `s(x_km, y_km)` is a smooth surface over their coordinates, and
+# multiplying a covariate by it lets that covariate's coefficient vary. Neighbouring counties share
+# much that no column records, so `correlation="auto"` lets their errors be alike.
 
 # %%
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 
 import stvcm
 
-data = stvcm.datasets.load_carolinas()
-formula = "np.log(income) ~ pct_black * (s(year) + s(x_km, y_km) + ti(year, x_km, y_km))"
-fit = stvcm.fit(formula, data)
+data = stvcm.datasets.load_us_counties().query("year == 1990").dropna()
+fit = stvcm.fit("log(income) ~ log(density) * s(x_km, y_km)", data, correlation="auto")
 print(fit.summary())
+states = stvcm.datasets.load_outlines("us", "state")
+fit.plot("log(density)", polygons=states).savefig("coefficients.png", dpi=130)
+print("The map is saved as coefficients.png")
 
 # %% [markdown]
-# Heed the warning at the end. A county that is richer than expected one year is so the next, and
-# so are its neighbours. These 2,380 rows are far from 2,380 independent observations.
-# `correlation=` allows for that, and "auto" reads the places and times off the formula.
-
-# %%
-before = fit.smooth_table()["edf"]
-fit = stvcm.fit(formula, data, correlation="auto")
-print("\nRefitted with correlated errors, as the warning advises:")
-print(fit.smooth_table().assign(edf_before=before)[["edf_before", "edf"]].round(1))
-print(fit.correlation.round(3).to_string())
-
-# %% [markdown]
-# That matters. The surface of `pct_black` had 31 effective degrees of freedom (edf) and is now a
-# plane, and its interaction has gone: the first fit had drawn maps of its own errors. Next come the
-# coefficient itself, with a 95% band that holds for all years at once, and the tests.
-
-# %%
-band = fit.band("pct_black", over="year", at={"year": [1980, 1988, 1996]}).table
-print("\nThe coefficient of pct_black, averaged over the counties:")
-print(band.astype({"year": int}).set_index("year")[["estimate", "lower", "upper"]].round(4))
-
-print("\nDoes it bend over the years?", fit.rlrt("s(year):pct_black"), sep="\n")
-print("\nDoes a coefficient's map change over the years?")
-print(fit.interaction_tests()[["statistic", "pvalue"]].round(4))
-
-# %% [markdown]
-# Where the Black share is one percentage point higher, income per head is about 0.4% lower. The
-# gap widened a little in the 1980s and then narrowed, and nothing shows that its map changed. This
-# is an association between counties: it says nothing of individuals, or of causes.
-# `fit.placebo_test("pct_black")` checks it against random covariates, in a minute or two.
+# In the Deep South, a county that is 10% denser has about 1.5% more income per head. In the West
+# the band includes zero, so the data do not settle the sign. Five states have no data.
+# [From your own table to a finding](../own-data.md) checks this result step by step.
 #
-# Each curve below is an average over the counties, and each map an average over the years.
+# ## And over the years
+#
+# Now 140 counties of the Carolinas, 1980-1996, and the Black share of their population. Its
+# coefficient gets a curve over time, a surface over space, and an interaction of the two, `ti`.
+# To see what `correlation=` does, we also fit the model without it.
 
 # %%
-figure = fit.plot()
-figure.savefig("coefficients.png", dpi=100)
-print(f"\nThe curves and maps are in {Path('coefficients.png').resolve()}")
+data = stvcm.datasets.load_carolinas()
+formula = "log(income) ~ pct_black * (s(year) + s(x_km, y_km) + ti(year, x_km, y_km))"
+fit = stvcm.fit(formula, data, correlation="auto")
+edf = fit.smooth_table()[["edf"]]
+edf["edf with independent errors"] = stvcm.fit(formula, data).smooth_table()["edf"]
+print(edf.round(1))
+
+# %% [markdown]
+# The *edf*, or effective degrees of freedom, counts the parameters that a term really uses. With
+# independent errors, the surface of `pct_black` has 31 and its interaction 17. With correlated
+# errors the surface is a plane and the interaction has gone: the other fit drew maps of its own
+# errors. What remains is the curve, whose 95% band holds for all years at once.
+
+# %%
+print(fit.rlrt("s(year):pct_black"))  # tests that the curve is a straight line
+fit.plot("pct_black", over="year")
 if plt.get_backend().lower() != "agg":  # matplotlib's choice where there is no display
     plt.show()
 
 # %% [markdown]
-# The `course_` vignettes explain each of these steps.
+# Where the Black share is one percentage point higher, income per head is about 0.4% lower, in
+# every year. The gap widened a little in the 1980s and then narrowed. The test finds that bend
+# though the band is wide, because most of the band's width is doubt about the curve's level.
+#
+# Both findings are associations between counties: they say nothing of individuals, or of causes.
+# The [course](course_1_mixed_model.md) explains each of these steps.

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stvcm.inference.checks import concurvity
+from stvcm.inference.checks import PATTERN_DRAWS, concurvity
 from stvcm.inference.residuals import quantile_residuals
 from stvcm.model.dependence import autocorrelation, caution, residual_variogram, serial_pairs
 from stvcm.model.errors import distance_label
 from stvcm.model.fitted import FittedModel
+from stvcm.model.floors import mark_floor
 from stvcm.model.k_check import basis_table
 from stvcm.model.plots.residual_plots import NOT_NORMAL, plot_residuals
 from stvcm.report.summary import Facts, Notes, Summary, Table
@@ -64,10 +65,11 @@ class Check(Saveable):
     def summary(self) -> Summary:
         """The checks as tables, with advice."""
         serial = {"Residual autocorrelation within a place": self.autocorrelation}
+        basis = self._basis.assign(pvalue=mark_floor(self._basis["pvalue"], PATTERN_DRAWS))
         return Summary(
             "Model checks",
             [
-                Table("Is each k large enough? (small p: the residuals need more)", self._basis),
+                Table("Is each k large enough? (small p: the residuals need more)", basis),
                 Table("Concurvity (1: other terms can replace it)", self._concurvity.to_frame()),
                 Table("Correlation of the covariates", self._correlation),
                 Facts(None, {} if np.isnan(self.autocorrelation) else serial),

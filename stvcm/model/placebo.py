@@ -18,6 +18,7 @@ from stvcm.inputs.columns import is_categorical
 from stvcm.model.coefficients import coefficient_name
 from stvcm.model.dependence import whereabouts
 from stvcm.model.fitted import FittedModel
+from stvcm.model.floors import mark_floor
 from stvcm.model.tables import parametric_table
 from stvcm.model.variance_tests import VarianceTester, find_effects
 from stvcm.report.summary import Facts, Notes, Summary, Table
@@ -76,9 +77,13 @@ class PlaceboTest(Saveable):
             f"fitted to them over {self._over}. A placebo is another draw, given the same values."
         )
         facts = {"Placebos": self.n_sim, "Rate of a sound test": f"{alpha:.3f} ± {error:.3f}"}
+        table, usual = self.table, self._table["pvalue"]
+        # The first row's own p-value, the average's, is not simulated.
+        table["pvalue"] = [usual.iloc[0], *mark_floor(usual.iloc[1:], _NULL_DRAWS)]
+        table["placebo_pvalue"] = mark_floor(table["placebo_pvalue"], self.n_sim)
         return Summary(
             f"Placebo test of {self.name}",
-            [Facts(None, facts), Table(None, self._table), Notes("Notes", [verdict, null])],
+            [Facts(None, facts), Table(None, table), Notes("Notes", [verdict, null])],
         )
 
     def __repr__(self) -> str:

@@ -223,7 +223,11 @@ class Surface:
     ) -> None:
         from scipy.ndimage import gaussian_filter
 
-        grid, flags = np.ma.masked_all(self.needed.shape), np.zeros(self.needed.shape)
+        # Not masked_all, whose hidden values are whatever was in memory, and can overflow.
+        grid, flags = (
+            np.ma.array(np.zeros(self.needed.shape), mask=True),
+            np.zeros(self.needed.shape),
+        )
         grid[self.needed], flags[self.needed] = np.ma.masked_invalid(values), 2.0 * unsure - 1
         nodes = self.xs, self.ys
         style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}

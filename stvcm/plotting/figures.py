@@ -155,14 +155,15 @@ def draw_curve(
     name = None if label is None else plain(label)
     ax.plot(along, as_floats(estimate)[order], color=color, label=name, **style)
 
+    wide = _inches(ax) > 3
     if isinstance(x, pd.DatetimeIndex):
-        wide = _inches(ax) > 3
         locator = dates.AutoDateLocator(minticks=3 if wide else 2, maxticks=7 if wide else 5)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif numeric and ax.get_xscale() == "linear" and np.ptp(along) >= 3:
         # Years should not be marked 2002.5.
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        steps = ticker.MaxNLocator(7 if wide else 5, integer=True, steps=[1, 2, 5, 10])
+        ax.xaxis.set_major_locator(steps)
     texts = {"xlabel": xlabel, "ylabel": ylabel, "title": title}
     ax.set(**{part: plain(text) for part, text in texts.items() if text is not None})
 

@@ -167,6 +167,12 @@ def test_a_binary_outcomes_lag_plot_has_quantile_residuals():
     assert np.isin(lag.lines[0].get_ydata(), qq.lines[0].get_ydata()).all()
 
 
+def test_the_least_simulated_pvalue_is_printed_as_a_bound():
+    t = np.linspace(0, 1, 300)
+    v = np.sin(25 * t) + np.random.default_rng(0).normal(0, 0.1, 300)
+    assert "<= 0.0005" in str(stvcm.fit("v ~ s(t, k=6)", {"t": t, "v": v}).check())
+
+
 def test_a_model_without_smooths_can_be_checked():
     check = stvcm.fit("v ~ z", panel()).check()
     assert check.basis.empty and np.isnan(check.autocorrelation)

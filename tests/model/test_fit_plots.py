@@ -154,8 +154,8 @@ def test_every_plot_uses_the_callers_axes(fit):
 def test_a_shape_test_draws_its_line(fit):
     test = fit.shape_test("z", over="t")
     (ax,) = test.plot().axes
-    assert ax.get_title().endswith("simplest shape in the band: constant")
-    np.testing.assert_allclose(drawn(ax, "inside the band")[1], test.line["Intercept"])
+    assert ax.get_title().endswith("simplest shape: constant")
+    np.testing.assert_allclose(drawn(ax, "that shape, inside the band")[1], test.line["Intercept"])
 
 
 def test_the_sign_map_agrees_with_its_legend(fit, squares):

@@ -63,13 +63,14 @@ def caption_of(
     else:
         heading = f"Fitted {response}" + f" for {name}" * (covariate.factor is not None)
         heading += _held(design, name) if level else ""
-        quantity += "\nwithout the offset" * bool(level and design.offsets)
+        quantity += "\nrelative to the offset" * bool(level and design.offsets)
     if minus is not None:
         heading += f" minus {minus}"
+    effect = quantity.replace("change in", "effect on", 1)
     if (minus is not None or not view.has_global) and not mean:
-        quantity = "difference in " + quantity.replace("change in", "effect on", 1)
+        quantity = effect = f"difference in {effect}"
     if per is not None:
-        heading, quantity = f"Slope: {heading}", f"slope of {quantity},\nper {per}"
+        heading, quantity = f"Slope: {heading}", f"slope of {effect},\nper {per}"
 
     rest = [n for d in domains_of(design, name, minus) if d not in domains for n in d.names]
     averaged = f"averaged over {', '.join(rest)}" if rest else ""

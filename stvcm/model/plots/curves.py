@@ -30,7 +30,11 @@ if TYPE_CHECKING:
 _MOST_LABELS = 30  # along an axis
 _MOST_BANDS = 4  # in one panel
 _WIDEST = 2.5  # times the median height, for a band to share the others' scale
-_LINE: dict[str, Any] = {"color": COLORS[1], "linestyle": "--", "label": "inside the band"}
+_LINE: dict[str, Any] = {
+    "color": COLORS[1],
+    "linestyle": "--",
+    "label": "that shape, inside the band",
+}
 
 
 def draw_bands(axes: Sequence[Axes], sheets: Sequence[Sheet]) -> None:

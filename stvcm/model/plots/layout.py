@@ -21,7 +21,7 @@ def row_length(count: int) -> int:
     """Up to four panels a row, with as few gaps in the last row as can be."""
     if count <= 4:
         return 2 if count == 4 else count
-    return min((3, 4), key=lambda columns: -count % columns) if count <= 12 else 4
+    return min((3, 4), key=lambda columns: -count % columns)
 
 
 class Block(NamedTuple):
@@ -56,6 +56,8 @@ def _new_figure(blocks: Sequence[Block], columns: int | None) -> tuple[Figure, l
             sections += [([block], row_length(block.panels)) for block in own]
     widest = max(across for _, across in sections)
     width, shapes, heights = {1: 6.2, 2: 9.6, 3: 10.5}.get(widest, 3.0 * widest), [], []
+    if widest == 1 and blocks[0].ratio:  # a lone map, with its bar
+        width = min(width, 3.2 / blocks[0].ratio + 1.6)
     for own, across in sections:
         count, across = sum(block.panels for block in own), max(across, min(widest, 2))
         inches = min((width - 1.4 * len(own[:across])) / across, 4.6)  # beside the bars

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_MOST_GROUPS = 4  # for which interactions are mapped unasked
+
 
 def plot_fit(
     evaluator: Evaluator,
@@ -37,7 +39,8 @@ def plot_fit(
     ax: Any,
 ) -> Figure:
     groups = len(evaluator.views)
-    if ax is not None and np.size(ax) < groups * sum(p.panels for p in pictures) + len(random):
+    needed = groups * sum(picture.panels for picture in pictures) + len(random)
+    if (groups > _MOST_GROUPS) if ax is None else (np.size(ax) < needed):
         pictures = [picture for picture in pictures if not picture.extra]
     if not pictures and not random:
         raise DataError("No coefficient has a curve or a map to draw. See summary() and band().")

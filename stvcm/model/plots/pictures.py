@@ -28,7 +28,7 @@ class Picture(NamedTuple):
     name: str
     domains: tuple[Domain, ...]
     slices: Mapping[Domain, np.ndarray]
-    extra: bool = False  # left out if the caller's own axes have no room for it
+    extra: bool = False  # an interaction, which is left out if there is no room for it
 
     @property
     def panels(self) -> int:
@@ -83,16 +83,20 @@ def _whole(name: str, term: Term) -> Picture:
     """Over all of a term's domains: as many as one panel can show, and slices of the others."""
     written = [term.marginals[i].domain for i in term.written or range(len(term.marginals))]
     shown = _shown(written)
-    each = [
-        d.points[spread(len(d.points), _TIMES if d.axes else _MOST_LEVELS)]
-        for d in written
-        if d not in shown
-    ]
+    each = [_slice_points(d) for d in written if d not in shown]
     # Only the first of them changes from panel to panel.
     each[1:] = [points[[len(points) // 2] * len(each[0])] for points in each[1:]]
     return Picture(
         name, shown, dict(zip([d for d in written if d not in shown], each, strict=True))
     )
+
+
+def _slice_points(domain: Domain) -> np.ndarray:
+    """From the first value to the last. Numbers are rounded, since they become titles."""
+    points = domain.points[spread(len(domain.points), _TIMES if domain.axes else _MOST_LEVELS)]
+    if len(domain.axes) == 1 and domain.axes[0].kind == "number":
+        return points.round(max(2 - int(np.floor(np.log10(np.ptp(points)))), 0))
+    return points
 
 
 def _shown(domains: Sequence[Domain]) -> tuple[Domain, ...]:

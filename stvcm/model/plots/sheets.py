@@ -31,7 +31,7 @@ class Sheet(NamedTuple):
 
     @property
     def title(self) -> str:
-        shape = self.shape and f"simplest shape in the band: {self.shape}"
+        shape = self.shape and f"simplest shape: {self.shape}"
         detail = ", ".join(filter(None, [self.view, self.grid.where(), self.caption.averaged]))
         return "\n".join(filter(None, [self.caption.heading, detail, shape]))
 
