@@ -85,8 +85,8 @@ for name, options in {
 # the errors at all. Its null hypothesis is that the covariate is unrelated to the response and to
 # the other covariates, and is one more draw like the placebos.
 #
-# With `correlation=`, three of the four rates fall to 0.05 or less. The surface's is 0.15, give or
-# take 0.06 with so few placebos, and its own p = 0.03 does not stand out among theirs. An error
+# With `correlation=`, three of the four rates fall to 0.05 or less. The surface's is 0.13, give or
+# take 0.05 with so few placebos, and its own p = 0.03 does not stand out among theirs. An error
 # model is still a model, so check a finding that matters.
 #
 # A finding that survives is still an association. Placebos guard against chance patterns, and not
