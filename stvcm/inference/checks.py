@@ -11,6 +11,8 @@ from stvcm.inference.monte_carlo import simulated_pvalue
 from stvcm.inference.rlrt import largest_ratio, simulate
 from stvcm.linalg.blas import cholesky, symmetric_inverse
 
+PATTERN_DRAWS = 2000
+
 
 def residual_pattern(
     blocks: Sequence[tuple[np.ndarray, np.ndarray]],
@@ -31,7 +33,7 @@ def residual_pattern(
     values, explained = values[kept], scores[kept] ** 2 / values[kept]
     rest = np.array([max(squares - explained.sum(), 1e-12 * squares)])
     statistic = float(largest_ratio(values, explained[None], rest, dof)[0])
-    return statistic, simulated_pvalue(statistic, simulate(values, dof, 2000, rng))
+    return statistic, simulated_pvalue(statistic, simulate(values, dof, PATTERN_DRAWS, rng))
 
 
 def projected(

@@ -174,17 +174,20 @@ def _likeness_to_time(model: FittedModel, domain: Domain) -> tuple[bool, bool, i
     return domain.axes[0].kind != "number", with_space, -len(domain.points)
 
 
-def serial_pairs(model: FittedModel) -> np.ndarray:
-    """Successive residuals within a place, as (2, pairs)."""
-    return _pairs(model, _panel(model))
+def serial_pairs(model: FittedModel, values: np.ndarray | None = None) -> np.ndarray:
+    """Successive residuals within a place, as (2, pairs). `values` can stand in for them."""
+    return _pairs(model, _panel(model), values)
 
 
-def _pairs(model: FittedModel, panel: _Panel | None) -> np.ndarray:
+def _pairs(
+    model: FittedModel, panel: _Panel | None, values: np.ndarray | None = None
+) -> np.ndarray:
     if panel is None:
         return np.zeros((2, 0))
     residual = model.fitted[2]
     used = ~np.isnan(residual)
-    return np.array(successive_residuals(residual[used], panel.series[used], panel.time[used]))
+    values = residual[used] if values is None else values
+    return np.array(successive_residuals(values, panel.series[used], panel.time[used]))
 
 
 def autocorrelation(pairs: np.ndarray) -> float:
