@@ -48,7 +48,7 @@ class MarkovField:
     def _ties(self) -> np.ndarray:
         """For each component without a free level, its mean less the others', (ties, areas)."""
         component, free = self._components()
-        size = 24 * np.count_nonzero(~free) * len(component)
+        size = 24 * int((~free).sum()) * len(component)
         check_memory(size, f"A field with {(~free).sum():,} islands", "Join them to a neighbour.")
         anchor = self.observed & (free[component] | ~free.any())
         members = component == np.flatnonzero(~free)[:, None]

@@ -144,7 +144,7 @@ class Kernel:
         moments, moment = sites.moments
         grid = np.zeros((len(sites.points), len(moments)))
         np.add.at(grid, (sites.place, moment), values)
-        found = {}
+        found: dict[str, np.ndarray] = {}
         for part in covariance.parts:
             time = covariance.in_time(part, moments, True)
             tables = np.hstack([_times(t, grid.T).T for t in (time.value, *time.slopes.values())])

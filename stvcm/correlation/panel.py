@@ -149,10 +149,10 @@ class PanelWhitening:
         `source` gives the row of X for each site, if they are not one to one.
         """
         cell = self.cell[:, 0]
-        own = cell if source is None else source[cell]
+        row = cell if source is None else source[cell]
         factors = [
             (self.in_time.matrix @ (root[cell, None] * by_row), by_place)
-            for by_row, by_place in _factors(rows.groups[0].columns, own)
+            for by_row, by_place in _factors(rows.groups[0].columns, row)
         ]
         grams = [
             stacked_cross_product(

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stvcm.design.design import Design, Term
+from stvcm.design.design import Design
 from stvcm.design.factors import RandomTerm
+from stvcm.design.terms import Term
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from stvcm.design.margins import MarginalSmooths
 from stvcm.design.parametric import Parametric
 from stvcm.design.response import Response
 from stvcm.design.size import check_groups, check_size
-from stvcm.design.terms import learn_terms, widest_domain
+from stvcm.design.smooths import learn_terms, widest_domain
 from stvcm.errors import DataError
 from stvcm.formula import ParsedFormula, display_name
 from stvcm.inputs.columns import check_varies, distinct_rows

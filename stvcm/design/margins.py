@@ -15,8 +15,8 @@ from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.mgcv import Norms, Role, mgcv_margin, norms_of
 from stvcm.basis.protocol import UserBasis
 from stvcm.design import traps
-from stvcm.design.design import MarginalSmooth
 from stvcm.design.domains import Domain
+from stvcm.design.terms import MarginalSmooth
 from stvcm.errors import DataError, listing, suggestion
 from stvcm.formula import MarginSpec, ParsedFormula, Smooth
 from stvcm.formula.smooths import OF_LEVELS

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stvcm.design.design import Term
 from stvcm.design.factors import RandomTerm
+from stvcm.design.terms import Term
 from stvcm.errors import DataError, listing
 from stvcm.formula import ParsedFormula, RandomEffect, Smooth
 

@@ -5,8 +5,8 @@
 2. Take Newton steps, with the criterion's exact derivatives (`newton`, `reml`).
 3. Scan again. If a variance has a separate, lower minimum, move there and go back to 2.
 
-A `costly` search starts from the answer for its strong columns (`screening`). Derivatives cost twice
-as much as the criterion, so its last step goes without.
+A `costly` search starts from the answer for its strong columns (`screening`). Derivatives cost
+twice as much as the criterion, so its last step goes without.
 """
 
 from __future__ import annotations

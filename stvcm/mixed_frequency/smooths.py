@@ -23,8 +23,8 @@ import pandas as pd
 
 from stvcm.basis.margin import Margin
 from stvcm.design.defaults import with_defaults
-from stvcm.design.design import Term
 from stvcm.design.margins import MarginalSmooths
+from stvcm.design.terms import Term
 from stvcm.errors import warn
 from stvcm.formula import ParsedFormula, Smooth
 from stvcm.formula.expressions.expression import Expression

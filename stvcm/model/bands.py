@@ -21,6 +21,7 @@ from stvcm.model.grids import Grid
 from stvcm.model.plots import band_plots
 from stvcm.model.plots.captions import Caption, caption_of
 from stvcm.model.plots.sheets import Sheet, spread
+from stvcm.model.rivals import rival_fits
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:
@@ -183,6 +184,7 @@ def make_band(
         partial(target.basis, grid.points),
         len(grid),
         mixed=mixed if method == "integrated" else (),
+        rivals=rival_fits(model, name) if method == "integrated" and minus is None else (),
         level=level,
         bonferroni=joint == "bonferroni",
         n_sim=n_sim,

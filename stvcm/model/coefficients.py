@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from stvcm.design.components import Effect
-from stvcm.design.design import Design, MarginalSmooth, Term
+from stvcm.design.design import Design
 from stvcm.design.domains import Domain
 from stvcm.design.factors import Covariate
+from stvcm.design.terms import MarginalSmooth, Term
 from stvcm.errors import DataError, check_choice, listing, suggestion
 from stvcm.inputs.labels import plain_label
 from stvcm.linalg.columns import chunks, row_product

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from stvcm.design.design import Term
 from stvcm.design.domains import Domain
+from stvcm.design.terms import Term
 from stvcm.errors import DataError, from_to, listing, warn
 from stvcm.inputs.columns import distinct_rows
 from stvcm.model.coefficients import covariate_of, domains_of

@@ -38,7 +38,8 @@ from stvcm.model.identification import (
     separation_error,
     too_thin,
 )
-from stvcm.model.preparation import Prepared, Request
+from stvcm.model.preparation import Prepared
+from stvcm.model.request import Request
 from stvcm.model.result import Fit
 from stvcm.model.sum_to_zero import SHARED_NOTE, fit_each_level, unshared_terms
 

@@ -1,7 +1,7 @@
 """`gam`: `fit`, with the formula read as mgcv reads it.
 
 The differences lie where `ParsedFormula.mgcv` is asked for: the table in `design/defaults.py`, the
-rules for by= in `design/terms.py`, and the margins in `basis/mgcv.py`.
+rules for by= in `design/smooths.py`, and the margins in `basis/mgcv.py`.
 """
 
 from __future__ import annotations

@@ -288,7 +288,11 @@ class Inference:
         deviation = deviation or not model.grouping.global_interaction
         tester = VarianceTester(model, method, n_sim, seed, executor, progress)
         warn_once(model)
-        rows = [asdict(tester.test(find_effects(model, t.label, group, deviation))) for t in terms]
+        rows = []
+        with Progress(len(terms), "Testing interactions", progress) as bar:
+            for term in terms:
+                rows.append(asdict(tester.test(find_effects(model, term.label, group, deviation))))
+                bar.update()
         return pd.DataFrame(rows, pd.Index([t.coefficient for t in terms], name="coefficient"))
 
     def group_test(self, name: str, *, n_sim: int = 10_000, seed: int | None = 0) -> VarianceTest:
@@ -395,4 +399,5 @@ class Inference:
         views = read_views(design, group, deviation)
         warn_once(model)
         evaluator = Evaluator(model, views, level, which == "mean", residuals)
-        return plot_fit(evaluator, pictures, random, polygons, ax)
+        with Progress(None, "Drawing"):
+            return plot_fit(evaluator, pictures, random, polygons, ax)

@@ -10,7 +10,7 @@ import pandas as pd
 from stvcm.basis.catalogue import BASES
 from stvcm.basis.margin import Margin
 from stvcm.basis.markov import MarkovField
-from stvcm.design.design import MarginalSmooth, Term
+from stvcm.design.terms import MarginalSmooth, Term
 from stvcm.inference.checks import projected, residual_pattern
 from stvcm.inputs.columns import distinct_rows
 from stvcm.linalg.columns import KroneckerBlock, row_product

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from stvcm.design.design import Design, Term, offset_label
+from stvcm.design.design import Design, offset_label
 from stvcm.design.factors import RandomTerm
+from stvcm.design.terms import Term
 from stvcm.errors import DataError, FormulaError, listing, suggestion
 from stvcm.formula import display_name, parse
 from stvcm.inputs.labels import plain_label

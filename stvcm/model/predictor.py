@@ -13,8 +13,9 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from stvcm.design.design import Term, offset_label
+from stvcm.design.design import offset_label
 from stvcm.design.factors import Factor, RandomTerm, Variable
+from stvcm.design.terms import Term
 from stvcm.errors import listing, warn
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.labels import UNSEEN

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.design.design import MarginalSmooth
+from stvcm.design.terms import MarginalSmooth
 from stvcm.errors import listing
 from stvcm.model.coefficients import terms_of, varying
 from stvcm.model.comparison import aic, corrected_aic
@@ -84,7 +84,8 @@ def _facts(model: FittedModel) -> dict[str, Any]:
         facts["AR(1) correlation"] = model.solution.rho
         facts["AR(1) step"] = str(model.ar1.step_in(model.kept()))
     facts |= {name.replace("_", " ").capitalize(): v for name, v in family.parameters.items()}
-    if model.frame is not None:
+    # On a curved link, means without their correlated errors are not those of the data.
+    if model.frame is not None and (family.linear or model.errors is None):
         goodness = Goodness.of(model)
         facts["Deviance explained"] = goodness.deviance_explained
         if model.design.parsed.mgcv:

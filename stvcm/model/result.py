@@ -26,6 +26,7 @@ from stvcm.model.report import summarise
 from stvcm.model.simulation import simulate
 from stvcm.report.names import ModelNames
 from stvcm.report.summary import Summary
+from stvcm.runtime import Progress
 from stvcm.storage.files import Saveable
 
 
@@ -414,7 +415,8 @@ class Fit(Inference, Saveable):
         >>> list(fit.check().basis)
         ['k', 'columns', 'edf', 'statistic', 'pvalue']
         """
-        return make_check(self._model, seed)
+        with Progress(None, "Checking"):
+            return make_check(self._model, seed)
 
     @staticmethod
     def _compare(fits: Sequence[Fit], names: Sequence[str], by: str = "aic") -> pd.DataFrame:

@@ -18,6 +18,7 @@ from stvcm.inference.rlrt import beyond_reach, bootstrap_null, fit_null, spectra
 from stvcm.inference.wald import wald_statistic
 from stvcm.model.coefficients import CoefficientFunction, GroupContrast, check_grouped, one_view
 from stvcm.model.fitted import FittedModel, look_up
+from stvcm.runtime import Progress
 from stvcm.storage.files import Saveable
 
 _WIDEST_SPECTRUM = 8000
@@ -149,7 +150,8 @@ class VarianceTester:
     def _null(self, effects: Sequence[Effect]) -> tuple[Solution, float, np.ndarray]:
         zero = np.zeros(len(self.full.variances), dtype=bool)
         zero[[a for effect in effects for a in effect.components]] = True
-        null, statistic = fit_null(self.problem, self.full, zero)
+        with Progress(None, "Fitting the null model", False if self.progress is False else None):
+            null, statistic = fit_null(self.problem, self.full, zero)
         if not (null.converged and self.full.converged):
             warn("A fit that this test needs did not converge, so its result may be wrong.")
         return null, statistic, zero

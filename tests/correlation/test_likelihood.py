@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from dense_errors import correlated_panel, covariance, gls, marginal, place_sds
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import stvcm
 from stvcm.correlation import neighbours
@@ -232,3 +233,20 @@ def test_a_panel_with_a_few_gaps_is_still_exact():
     for key in ("passing_own_sd", "passing_field_sd", "lasting_own_sd", "rho"):
         for factor in (0.998, 1.002):
             assert loglik(estimates.mask(estimates.index == key, estimates * factor)) < best + 1e-6
+
+
+def test_the_intercepts_band_allows_that_its_map_may_be_errors():
+    """A smooth has taken a lasting field, and with it the doubt about that field's own mean."""
+    widths = []
+    for seed in range(4):
+        data = stvcm.datasets.simulate_panel(60, 6, seed=seed)
+        places = data.groupby("tract")[["x", "y"]].first().to_numpy()
+        root = np.linalg.cholesky(np.exp(-cdist(places, places) / 150))
+        rng = np.random.default_rng(seed)
+        data["v"] = (root @ rng.standard_normal(60))[data["tract"]] + rng.standard_normal(360)
+        fit = stvcm.fit("v ~ s(t, k=4) + s(x, y, k=15)", data, correlation=BOTH)
+        without = stvcm.fit("v ~ s(t, k=4) + x + y", data, correlation=BOTH)
+        if fit.bse["Intercept"] < without.bse["Intercept"] / 2:
+            plugin, band = (fit.band("Intercept", "t", method=m) for m in ("plugin", "integrated"))
+            widths.append(band.table["se"].mean() / plugin.table["se"].mean())
+    assert widths and min(widths) > 1.5

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stvcm.design.design import Design, Term
+from stvcm.design.design import Design
 from stvcm.design.domains import Domain
 from stvcm.design.factors import RandomTerm
+from stvcm.design.terms import Term
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import distinct_rows
 from stvcm.model.coefficients import CoefficientFunction, term_named, varying
