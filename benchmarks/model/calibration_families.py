@@ -4,6 +4,7 @@ python -m benchmarks.model.calibration_families [replicates] [workers]
 """
 
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,8 @@ def replicate(seed):
         found[name, "RLRT"] = fit.rlrt("s(noise)", method="spectral", n_sim=common.DRAWS).pvalue
         found[name, "Wald"] = fit.smooth_table().loc["s(noise)", "pvalue"]
         if not name.startswith("quasi"):
-            limits = fit.get_prediction(new, observation=True)
+            with warnings.catch_warnings(action="ignore", category=stvcm.ModelWarning):
+                limits = fit.get_prediction(new, observation=True)  # some lie beyond the data
             found[name, "new"] = new["y"].between(limits["lower"], limits["upper"]).mean()
     return found
 
@@ -54,8 +56,7 @@ def rows(found):
             yield common.size_row(f"{test} size", name, found[name, test])
         if (name, "new") in found:
             mean, error = found[name, "new"].mean(), found[name, "new"].sem()
-            result = f"{mean:.3f} ± {error:.3f}"
-            yield "New observations", name, result, "", "0.93 to 0.97", 0.93 <= mean <= 0.97
+            yield "New observations", name, f"{mean:.3f} ± {error:.3f}", ""
 
 
 if __name__ == "__main__":

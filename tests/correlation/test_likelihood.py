@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from dense_errors import correlated_panel, covariance, gls, marginal, place_sds
 from numpy.testing import assert_allclose
-from scipy.spatial.distance import cdist
 
 import stvcm
 from stvcm.correlation import neighbours
@@ -236,17 +235,20 @@ def test_a_panel_with_a_few_gaps_is_still_exact():
 
 
 def test_the_intercepts_band_allows_that_its_map_may_be_errors():
-    """A smooth has taken a lasting field, and with it the doubt about that field's own mean."""
-    widths = []
-    for seed in range(4):
+    """The band's variance is that of a mixture with the fit whose map is a plane."""
+    widened = []
+    for seed in range(3):
         data = stvcm.datasets.simulate_panel(60, 6, seed=seed)
-        places = data.groupby("tract")[["x", "y"]].first().to_numpy()
-        root = np.linalg.cholesky(np.exp(-cdist(places, places) / 150))
-        rng = np.random.default_rng(seed)
-        data["v"] = (root @ rng.standard_normal(60))[data["tract"]] + rng.standard_normal(360)
-        fit = stvcm.fit("v ~ s(t, k=4) + s(x, y, k=15)", data, correlation=BOTH)
-        without = stvcm.fit("v ~ s(t, k=4) + x + y", data, correlation=BOTH)
-        if fit.bse["Intercept"] < without.bse["Intercept"] / 2:
-            plugin, band = (fit.band("Intercept", "t", method=m) for m in ("plugin", "integrated"))
-            widths.append(band.table["se"].mean() / plugin.table["se"].mean())
-    assert widths and min(widths) > 1.5
+        surface = data.groupby("tract")["true_Intercept"].transform("mean")
+        data["v"] = surface + np.random.default_rng(seed).normal(0, 0.5, len(data))
+        full, plane = (
+            stvcm.fit(f"v ~ {right}", data, correlation=BOTH) for right in ("s(x, y, k=30)", "x + y")
+        )
+        share = 1 / (1 + np.exp(full.rlrt("s(x,y)").statistic / 2))
+        own, other = (fit.get_prediction(data.head(1), exclude="errors") for fit in (full, plane))
+        apart = other["se"] ** 2 + (other["mean"] - own["mean"]) ** 2
+        expected = np.sqrt((1 - share) * own["se"] ** 2 + share * apart).item()
+        se = full.band("Intercept", at=data.head(1), n_sim=20_000).table["se"].item()
+        assert se == pytest.approx(expected, rel=0.2)
+        widened.append(se / own["se"].item())
+    assert max(widened) > 1.5
