@@ -95,6 +95,9 @@ CASES = {
     "gcv with gamma": houses("s(sqft) + te(x, y)", gamma=1.4, **GCV),
     "gcv with re": flights('s(month) + s(dest, bs="re")', **GCV),
     "gcv of a family": Case("houses", "price ~ s(age) + s(x, y)", {**GAMMA, **GCV}),
+    "ubre with a given theta": Case(
+        "flights", "flights ~ s(month) + s(km)", {"family": "negbin(2)", **GCV}
+    ),
     "ubre": Case("flights", "late ~ s(month) + s(km)", {"family": "binomial", **GCV}),
     # Of mgcv's two lines in the null space, rounding decides which gets the larger penalty.
     "cs": houses('s(sqft, bs="cs") + s(age, bs="cs")', 1e-2),

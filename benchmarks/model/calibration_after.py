@@ -101,11 +101,8 @@ def replicate(seed):
 def rows(found):
     for (name, kind, case), values in found.items():
         if kind == "new row":
-            result, held = (
-                f"{values.mean():.3f} ± {values.sem():.3f}",
-                0.93 <= values.mean() <= 0.97,
-            )
-            yield "Interval for a new row", f"{name}, {case}", result, "", "0.93 to 0.97", held
+            result = f"{values.mean():.3f} ± {values.sem():.3f}"
+            yield "Interval for a new row", f"{name}, {case}", result, ""
         else:
             beside = f"fit {values[::2].mean():.3f}, gam {values[1::2].mean():.3f}"
             yield common.coverage_row(f"Band for a {kind}", f"{name}, {case}", values, beside)

@@ -88,7 +88,9 @@ class MarginalSmooths:
             declared = spec.variables in coordinates and (aliases or lonlat is not None)
             if len(spec.variables) > 1 and spec.bs in (None, *BASES) and not declared:
                 traps.warn_of_unequal_ranges(domain)
-        if lonlat is None and not parsed.mgcv:
+        if parsed.mgcv:
+            traps.warn_of_repeated_curves(parsed)
+        elif lonlat is None:
             for smooth in parsed.smooths:
                 traps.warn_of_split_degrees(smooth, self.domains)
 

@@ -105,6 +105,9 @@ def _term(
     )
     if kind == "ti" and not mgcv and len(set(smooth.smoothing.fx)) > 1:
         raise DataError(f"{smooth.label} has one variance, so fx= takes one value. Or use te().")
+    given = smooth.smoothing.sp
+    if marginals.select and given and len(given) == len(term.penalties()) - 1:
+        term = replace(term, smoothing=replace(smooth.smoothing, sp=(*given, -1.0)))
     pools = [marginals.pool(smooth, spec) for spec in smooth.margins]
     pooled = max(map(len, pools)) > 1
     if not holds_constant and ((kind == "te" and mgcv) or (kind in ("s", "te") and pooled)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from stvcm.design.domains import Domain
 from stvcm.errors import warn
-from stvcm.formula import Smooth
+from stvcm.formula import ParsedFormula, Smooth
 from stvcm.inputs.coordinates import look_like_degrees
 
 _MOST_UNEQUAL = 20  # Chile is 12 times as long as it is wide.
@@ -56,6 +56,20 @@ def warn_of_split_degrees(smooth: Smooth, domains: Mapping[tuple[str, ...], Doma
                 f"{smooth.base_label} gives {names[0]!r} and {names[1]!r} a margin each, so they "
                 "are not projected, and the map is cut at the date line. To project them, "
                 f"{one_margin(*(d.names[0] for d in pair))}. Pass lonlat=False to keep the degrees."
+            )
+
+
+def warn_of_repeated_curves(parsed: ParsedFormula) -> None:
+    """mgcv deletes some coefficients of a te() that repeats another term, and we do not."""
+    whole = [s for s in parsed.smooths if s.kind == "te" or len(s.margins) == 1]
+    for first, second in combinations(whole, 2):
+        shared = set(first.margins) & set(second.margins)
+        if shared and first.by == second.by:
+            names = ", ".join(shared.pop().variables)
+            warn(
+                f"{first.label} and {second.label} hold the same functions of {names}. Both keep "
+                "them here, where mgcv removes some coefficients, so the fits differ. To say what "
+                "each is for, write main effects with s() and interactions with ti()."
             )
 
 

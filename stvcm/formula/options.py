@@ -91,7 +91,7 @@ def _values(tree: ast.expr, name: str, source: Source) -> list[Any]:
 
 def _named(word: str, name: str, source: Source) -> list[Any]:
     value = source.context.get(word)
-    if word in _WORDS and (value is None or len(word) > 1):
+    if word in _WORDS and (value is None or len(word) > 1 or name == "fx"):  # T may be a count
         return [_WORDS[word]]
     listed = isinstance(value, list | tuple | np.ndarray)
     values = np.ravel(np.array(value, dtype=object)).tolist() if listed else [value]

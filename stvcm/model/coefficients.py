@@ -265,6 +265,7 @@ class CoefficientFunction:
             estimate[rows] = basis @ weights
             if covariance is not None:
                 variance[rows] = np.einsum("ij,ij->i", basis @ covariance, basis)
-        if not self.terms and solution.penalty.removed[np.flatnonzero(self.constant)].all():
+        own = np.flatnonzero(self.constant)
+        if not self.terms and len(own) and solution.penalty.removed[own].all():
             estimate[:], variance[:] = np.nan, np.nan  # aliased, which is not the same as zero
         return estimate, np.sqrt(np.maximum(variance, 0))

@@ -24,7 +24,7 @@ from stvcm.engine.search import starting_variances
 from stvcm.engine.serial import LARGEST_RHO
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, warn
-from stvcm.families.extended import ExtendedFamily
+from stvcm.families.density import DensityFamily
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel, pose
@@ -55,7 +55,9 @@ def estimate(request: Request, prepared: Prepared, on_step: Callable[[], object]
         else:
             design, problem, solution = fit_each_level(design, prepared, problem, solution)
     score = None
-    if request.gcv and isinstance(solution.family, ExtendedFamily):
+    if request.gcv and (
+        solution.family.estimate_shape or isinstance(solution.family, DensityFamily)
+    ):
         cautions.append(f"This family ({solution.family}) needs REML, which replaces GCV.Cp.")
     elif request.gcv:
         assert isinstance(problem, Problem)

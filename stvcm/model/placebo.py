@@ -14,12 +14,12 @@ from stvcm.engine.laplace import SeparationError
 from stvcm.errors import DataError, check_level, listing, warn
 from stvcm.inference.lookalikes import Lookalikes
 from stvcm.inference.monte_carlo import check_draws, simulated_pvalue
+from stvcm.inference.wald import tail
 from stvcm.inputs.columns import is_categorical
-from stvcm.model.coefficients import coefficient_name
+from stvcm.model.coefficients import CoefficientFunction, GroupContrast, coefficient_name
 from stvcm.model.dependence import whereabouts
 from stvcm.model.fitted import FittedModel
 from stvcm.model.floors import mark_floor
-from stvcm.model.tables import parametric_table
 from stvcm.model.variance_tests import VarianceTester, find_effects
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.runtime import run_tasks, seeded_batches
@@ -136,12 +136,7 @@ def _column(model: FittedModel, name: str) -> str:
     """The one column of numbers that a coefficient's covariate is made from."""
     codings = model.design.parametric.codings.values()
     own = [coding.expression for coding in codings if coding.expression.name == name]
-    if (
-        not own
-        or len(own[0].columns) > 1
-        or own[0].parts
-        or model.solution.penalty.removed[model.design.parametric.names.index(name)]
-    ):
+    if not own or len(own[0].columns) > 1 or own[0].parts or np.isnan(_average(model, name)[0]):
         raise DataError(
             f"placebo_test() replaces one covariate that the model estimates, and {name!r} is "
             "none. Name a numeric column of the formula; a product or a dummy can be made a column."
@@ -174,10 +169,16 @@ def _check_role(model: FittedModel, where: ErrorDesign, column: str) -> None:
         )
 
 
+def _average(model: FittedModel, name: str) -> tuple[float, float]:
+    """The squared t-value of a coefficient's average, and its p-value; NaN if it is aliased."""
+    estimate, se = CoefficientFunction(model, name, []).evaluate(GroupContrast(), {}, 1)
+    statistic = float((estimate[0] / se[0]) ** 2)
+    return statistic, tail(statistic, 1, model.solution.residual_dof)
+
+
 def _tests(model: FittedModel, name: str, seed: int | None) -> pd.DataFrame:
     """The squared t-value of the coefficient's average, and the RLRT of each of its smooths."""
-    average = parametric_table(model).loc[name]
-    rows = {name: (average["statistic"] ** 2, average["pvalue"])}
+    rows = {name: _average(model, name)}
     tester, group = VarianceTester(model, "spectral", _NULL_DRAWS, seed), model.design.group
     for effect in model.effects.all:
         if effect.kind == "smooth" and effect.term and effect.term.coefficient == name:

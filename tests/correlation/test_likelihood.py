@@ -242,7 +242,8 @@ def test_the_intercepts_band_allows_that_its_map_may_be_errors():
         surface = data.groupby("tract")["true_Intercept"].transform("mean")
         data["v"] = surface + np.random.default_rng(seed).normal(0, 0.5, len(data))
         full, plane = (
-            stvcm.fit(f"v ~ {right}", data, correlation=BOTH) for right in ("s(x, y, k=30)", "x + y")
+            stvcm.fit(f"v ~ {right}", data, correlation=BOTH)
+            for right in ("s(x, y, k=30)", "x + y")
         )
         share = 1 / (1 + np.exp(full.rlrt("s(x,y)").statistic / 2))
         own, other = (fit.get_prediction(data.head(1), exclude="errors") for fit in (full, plane))

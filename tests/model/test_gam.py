@@ -186,6 +186,7 @@ def test_what_cannot_work_is_refused_by_name(right, options, says):
     ("right", "options", "says"),
     [
         ("s(age, k=2)", {}, "raised to 3"),
+        ("te(x, y) + te(x, age)", {}, "same functions of x"),
         ('s(age, bs="cr", m=1)', {}, "m= has no effect"),
         ("s(age)", {"family": "nb", "method": "GCV.Cp"}, "needs REML"),
     ],
@@ -198,3 +199,19 @@ def test_what_mgcv_passes_over_is_warned_of(right, options, says):
 def test_a_term_without_a_variance_has_no_rlrt():
     with pytest.raises(stvcm.DataError, match="no variance to test"):
         fitted("fx").rlrt("s(sqft)")
+
+
+def test_the_placebo_test_averages_a_coefficient_that_its_smooth_holds():
+    fit = fitted("by a number")
+    at = fit.coefficient("lot")["estimate"].mean()
+    row = fit.placebo_test("lot", n_sim=19).table.loc["lot"]
+    beside = stvcm.gam("log(price) ~ s(x, y) + lot + s(age, by=lot)", HOUSES)
+    assert beside.params["lot"] == pytest.approx(at, rel=1e-4)
+    assert row["statistic"] == pytest.approx(beside.tvalues["lot"] ** 2, rel=1e-3)
+
+
+def test_select_leaves_a_terms_own_sp_as_it_is():
+    short, long = (
+        stvcm.gam(f"price ~ s(age, sp={sp})", HOUSES, select=True) for sp in ("2", "c(2, -1)")
+    )
+    assert short.llf == long.llf
