@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -44,3 +45,11 @@ def test_every_result_has_a_summary_a_plot_and_a_file(name):
     kind = getattr(stvcm, name)
     assert callable(kind.summary) and callable(kind.save)
     assert inspect.signature(kind.plot).parameters["ax"].kind is inspect.Parameter.KEYWORD_ONLY
+
+
+def test_no_class_name_is_defined_twice():
+    sources = [
+        path.read_text(encoding="utf-8") for path in Path(stvcm.__file__).parent.rglob("*.py")
+    ]
+    names = Counter(name for text in sources for name in re.findall(r"^class (\w+)", text, re.M))
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []

@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode
 from stvcm.engine.screening import MANY_COLUMNS, fit_strong
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution
+from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts
 
 

@@ -21,7 +21,7 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.engine.laplace import LaplaceMode, Modes
+from stvcm.engine.generalized.laplace import LaplaceMode, Modes
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem
 from stvcm.engine.reml import GaussianMode, Mode

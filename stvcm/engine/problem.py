@@ -10,18 +10,18 @@ from functools import partial
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
+from stvcm.engine.errors.serial import fit_serial
 from stvcm.engine.gaussian import fit_reml
-from stvcm.engine.laplace import LaplaceMode, laplace_solution, search_laplace
-from stvcm.engine.levels import build_system
+from stvcm.engine.generalized.laplace import LaplaceMode, laplace_solution, search_laplace
+from stvcm.engine.generalized.passes import working_products
+from stvcm.engine.generalized.shape_search import search_shape
+from stvcm.engine.generalized.warm_start import warm_start
 from stvcm.engine.newton import TOLERANCE, Search
-from stvcm.engine.passes import working_products
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.screening import MANY_COLUMNS
 from stvcm.engine.search import starting_variances
-from stvcm.engine.serial import fit_serial
-from stvcm.engine.shape_search import search_shape
 from stvcm.engine.solution import Solution
-from stvcm.engine.warm_start import warm_start
+from stvcm.engine.systems.levels import build_system
 from stvcm.families import Family
 from stvcm.families.density import DensityFamily
 from stvcm.families.extended import ExtendedFamily

@@ -28,7 +28,7 @@ from stvcm.engine.newton import Derivatives
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.scan import Scan, scan_variance
 from stvcm.engine.solution import count_fixed
-from stvcm.engine.system import Factorization, System
+from stvcm.engine.systems.system import Factorization, System
 from stvcm.linalg.products import CrossProducts
 
 

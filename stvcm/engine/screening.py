@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode
 from stvcm.engine.search import LAST_STEP, search_variances
+from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts, Layout
 
 MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from stvcm.correlation.parts import FittedErrors
-from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.system import Factorization
+from stvcm.engine.systems.levels import build_system
+from stvcm.engine.systems.system import Factorization
 from stvcm.families import Family
 from stvcm.linalg.products import CrossProducts, Layout
 

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from stvcm.correlation.lowrank import SplitWhitening
 from stvcm.correlation.sites import Sites
-from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.errors.correlated import CorrelatedProblem
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import linear_products
 from stvcm.families import Family

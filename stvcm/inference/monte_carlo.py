@@ -5,6 +5,7 @@ from __future__ import annotations
 from numbers import Integral
 
 import numpy as np
+import pandas as pd
 
 from stvcm.inputs.limits import check_count
 
@@ -45,3 +46,9 @@ def _tie(null: np.ndarray) -> float:
 def pvalue_relation(pvalue: float, n_sim: int) -> str:
     """The sign to print: "<=" where no draw was as extreme, so the p-value is only a bound."""
     return "<=" if pvalue * (n_sim + 1) < 1.5 else "="
+
+
+def mark_floor(pvalues: pd.Series, n_sim: int) -> pd.Series:
+    """The least p-value that `n_sim` draws can give is only a bound, and is written as one."""
+    marked = [f"<= {p:.2g}" if pvalue_relation(p, n_sim) == "<=" else p for p in pvalues]
+    return pd.Series(marked, pvalues.index, dtype=object)

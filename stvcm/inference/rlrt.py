@@ -21,8 +21,8 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.engine.correlated import CorrelatedProblem
-from stvcm.engine.laplace import SeparationError
+from stvcm.engine.errors.correlated import CorrelatedProblem
+from stvcm.engine.generalized.laplace import SeparationError
 from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
 from stvcm.inference.spectrum import spectrum

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
+from stvcm.engine.errors.serial import LARGEST_RHO
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.serial import LARGEST_RHO
 from stvcm.errors import DataError
 from stvcm.linalg.products import CrossProducts
 from stvcm.mixed_frequency.design import SummedDesign

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from stvcm.correlation.ar1 import Links
+from stvcm.engine.errors.serial import fit_serial
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.serial import fit_serial
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError
 from stvcm.inputs.limits import check_memory

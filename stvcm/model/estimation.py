@@ -11,18 +11,18 @@ import numpy as np
 from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
-from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.errors.correlated import CorrelatedProblem
+from stvcm.engine.errors.serial import LARGEST_RHO
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.gcv import fit_gcv
-from stvcm.engine.laplace import SeparationError
-from stvcm.engine.levels import build_system
+from stvcm.engine.generalized.laplace import SeparationError
+from stvcm.engine.generalized.passes import dispersion, log_likelihood
 from stvcm.engine.mixedlm import mixedlm_variances
-from stvcm.engine.passes import dispersion, log_likelihood
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.search import starting_variances
-from stvcm.engine.serial import LARGEST_RHO
 from stvcm.engine.solution import Solution
+from stvcm.engine.systems.levels import build_system
 from stvcm.errors import DataError, listing, warn
 from stvcm.families.density import DensityFamily
 from stvcm.linalg.blas import one_thread_pool

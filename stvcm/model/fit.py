@@ -13,7 +13,7 @@ from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
 from stvcm.inputs.tables import is_partitioned
 from stvcm.model.estimation import estimate
-from stvcm.model.partitions import prepare_partitions
+from stvcm.model.partitioned.partitions import prepare_partitions
 from stvcm.model.preparation import prepare
 from stvcm.model.request import Request
 from stvcm.model.result import Fit

@@ -15,8 +15,8 @@ from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
 from stvcm.design.errors import ErrorDesign
 from stvcm.design.factors import RandomTerm
-from stvcm.engine.correlated import CorrelatedProblem
-from stvcm.engine.passes import dispersion
+from stvcm.engine.errors.correlated import CorrelatedProblem
+from stvcm.engine.generalized.passes import dispersion
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, suggestion

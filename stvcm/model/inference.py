@@ -13,6 +13,8 @@ import pandas as pd
 
 from stvcm.errors import DataError, check_choice, check_level
 from stvcm.model import bands
+from stvcm.model.checking.dependence import warn_once
+from stvcm.model.checking.placebo import PlaceboTest, placebo_test
 from stvcm.model.coefficients import (
     CoefficientFunction,
     coefficient_name,
@@ -20,11 +22,9 @@ from stvcm.model.coefficients import (
     read_views,
     varying,
 )
-from stvcm.model.dependence import warn_once
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import build_grid, read_over, slope_domain
 from stvcm.model.labels import function_name, read_versus
-from stvcm.model.placebo import PlaceboTest, placebo_test
 from stvcm.model.plots.evaluation import Evaluator
 from stvcm.model.plots.overview import plot_fit
 from stvcm.model.plots.pictures import choose_pictures, read_names

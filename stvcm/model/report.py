@@ -10,12 +10,12 @@ import pandas as pd
 
 from stvcm.design.terms import MarginalSmooth
 from stvcm.errors import listing
+from stvcm.model.checking.dependence import caution
+from stvcm.model.checking.goodness import Goodness
 from stvcm.model.coefficients import terms_of, varying
 from stvcm.model.comparison import aic, corrected_aic
-from stvcm.model.dependence import caution
 from stvcm.model.errors import describe_errors, error_notes
 from stvcm.model.fitted import FittedModel
-from stvcm.model.goodness import Goodness
 from stvcm.model.tables import group_table, with_intervals
 from stvcm.report.formatting import format_label
 from stvcm.report.summary import Facts, Notes, Summary, Table

@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import interval_level
-from stvcm.model import comparison, prediction, tables
-from stvcm.model.check import Check, make_check
+from stvcm.model import comparison, tables
+from stvcm.model.checking.check import Check, make_check
+from stvcm.model.checking.goodness import Goodness
 from stvcm.model.coefficients import CoefficientFunction, coefficient_name, domains_of, one_view
 from stvcm.model.coverage import warn_if_far
 from stvcm.model.errors import error_estimates
 from stvcm.model.fitted import FittedModel
-from stvcm.model.goodness import Goodness
 from stvcm.model.grids import warn_if_outside
 from stvcm.model.inference import Inference
 from stvcm.model.mixed import MixedModel, make_mixed_model
-from stvcm.model.posterior import CoefficientPosterior, parametric_covariance
+from stvcm.model.predicting import prediction
+from stvcm.model.predicting.posterior import CoefficientPosterior, parametric_covariance
+from stvcm.model.predicting.simulation import simulate
 from stvcm.model.report import summarise
-from stvcm.model.simulation import simulate
 from stvcm.report.names import ModelNames
 from stvcm.report.summary import Summary
 from stvcm.runtime import Progress

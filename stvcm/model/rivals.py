@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from stvcm.design.components import Effect
-from stvcm.engine.large_errors import is_costly
+from stvcm.engine.errors.large_errors import is_costly
 from stvcm.engine.solution import Solution
 from stvcm.model.fitted import FittedModel
 

@@ -19,7 +19,7 @@ from stvcm.basis.margin import Margin
 from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.terms import Term
-from stvcm.engine.correlated import CorrelatedProblem
+from stvcm.engine.errors.correlated import CorrelatedProblem
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
 from stvcm.model.fitted import pose

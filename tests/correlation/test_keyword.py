@@ -132,7 +132,7 @@ def test_an_estimate_at_its_bound_is_reported(data):
 
 
 def test_a_search_that_stops_early_says_so(data, monkeypatch):
-    monkeypatch.setattr("stvcm.engine.scoring.MOST_STEPS", 1)
+    monkeypatch.setattr("stvcm.engine.errors.scoring.MOST_STEPS", 1)
     with pytest.warns(ModelWarning, match="error model did not settle"):
         assert not stvcm.fit("v ~ income", data, correlation=BOTH).converged
 

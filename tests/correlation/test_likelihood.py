@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import stvcm
 from stvcm.correlation import neighbours
-from stvcm.engine.gls import FixedResiduals
+from stvcm.engine.errors.gls import FixedResiduals
 
 BOTH = stvcm.Correlation(("x", "y"), "t")
 SMOOTH = "v ~ income * s(t, k=5) + s(x, y, k=8)"

@@ -6,7 +6,7 @@ from dense_reference import check_against_dense, dense_fit
 
 import stvcm
 from stvcm.datasets import simulate_panel
-from stvcm.engine import groups, levels, system
+from stvcm.engine.systems import groups, levels, system
 
 SMOOTHS = "(s(t, k=4) + s(x, y, k=6) + ti(t, x, y))"
 

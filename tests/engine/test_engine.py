@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import stvcm
 from stvcm.datasets import load_carolinas, simulate_panel
 from stvcm.design import design
-from stvcm.engine import laplace, newton
+from stvcm.engine import newton
 from stvcm.engine.gaussian import fit_reml
+from stvcm.engine.generalized import laplace
 from stvcm.engine.reml import GaussianMode
 from stvcm.linalg import columns
 from stvcm.linalg.columns import Columns
@@ -202,7 +203,7 @@ def test_the_quick_search_for_rho_is_a_few_hundredths_of_an_error_off(monkeypatc
     data["access"] += np.random.default_rng(0).normal(size=(150, 8)).cumsum(axis=1).ravel()
     arguments = f"access ~ income * {SMOOTHS} + (1 | tract)", data
     careful = stvcm.fit(*arguments, ar1=("tract", "t"))
-    monkeypatch.setattr("stvcm.engine.serial._MANY_COLUMNS", 10)
+    monkeypatch.setattr("stvcm.engine.errors.serial._MANY_COLUMNS", 10)
     quick = stvcm.fit(*arguments, ar1=("tract", "t"))
     assert quick.converged
     assert quick.llf == pytest.approx(careful.llf, abs=0.1**2 / 2)

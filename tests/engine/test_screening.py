@@ -10,13 +10,19 @@ import stvcm
 from stvcm.inference import rlrt
 
 FORMULA = "access ~ income * (s(t, k=6) + s(x, y, k=30) + ti(t, x, y))"
-USERS = ("gaussian", "laplace", "problem", "shape_search", "large_errors")
+USERS = (
+    "gaussian",
+    "problem",
+    "generalized.laplace",
+    "generalized.shape_search",
+    "errors.large_errors",
+)
 
 
 def count_as_large(monkeypatch):
     for name in USERS:
         monkeypatch.setattr(importlib.import_module(f"stvcm.engine.{name}"), "MANY_COLUMNS", 100)
-    monkeypatch.setattr("stvcm.engine.large_errors._COSTLY_WORK", 0)
+    monkeypatch.setattr("stvcm.engine.errors.large_errors._COSTLY_WORK", 0)
     monkeypatch.setattr("stvcm.engine.screening._FEWEST", 30)
 
 

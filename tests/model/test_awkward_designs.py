@@ -18,7 +18,7 @@ from scipy.optimize import minimize_scalar
 import stvcm
 from stvcm import ModelWarning
 from stvcm.engine.gaussian import fit_reml
-from stvcm.engine.laplace import search_laplace
+from stvcm.engine.generalized.laplace import search_laplace
 from stvcm.families import Family
 
 MGCV = json.loads((Path(__file__).parent / "reference/awkward.json").read_text())

@@ -9,7 +9,7 @@ import numpy as np
 
 from stvcm.errors import DataError
 from stvcm.model.plots.curves import draw_bands
-from stvcm.model.plots.layout import Block, arrange, under_one_heading
+from stvcm.model.plots.layout import PanelGroup, arrange, under_one_heading
 from stvcm.model.plots.planes import Plane, basemaps, draw_layers, is_mapped, layers_of
 from stvcm.model.plots.sheets import Sheet
 from stvcm.plotting.figures import plain
@@ -56,7 +56,7 @@ def draw_sheets(axes: Sequence[Axes], sheets: Sequence[Sheet], polygons: Any) ->
 
 def _panels(sheets: list[Sheet], ax: Any, polygons: Any) -> tuple[Figure, list[Axes], list[Sheet]]:
     ratio = Plane((sheets[0].domain,)).ratio(polygons)
-    figure, (axes,) = arrange([Block(len(sheets), ratio)], ax)
+    figure, (axes,) = arrange([PanelGroup(len(sheets), ratio)], ax)
     return figure, axes, under_one_heading(axes, sheets) if ax is None else sheets
 
 
@@ -68,7 +68,7 @@ def _plot_limits(sheet: Sheet, ax: Any, polygons: Any) -> Figure:
     if sheet.line is not None:
         maps[f"a {sheet.shape} function inside the band"] = sheet.line
     plane = Plane((sheet.domain,))
-    figure, (axes,) = arrange([Block(len(maps), plane.ratio(polygons))], ax)
+    figure, (axes,) = arrange([PanelGroup(len(maps), plane.ratio(polygons))], ax)
     if ax is None:
         figure.suptitle(plain(sheet.title.replace("\n", ", ")))
     (base,) = basemaps([sheet], polygons)

@@ -24,7 +24,7 @@ def row_length(count: int) -> int:
     return min((3, 4), key=lambda columns: -count % columns)
 
 
-class Block(NamedTuple):
+class PanelGroup(NamedTuple):
     """Panels that belong together."""
 
     panels: int
@@ -32,7 +32,7 @@ class Block(NamedTuple):
 
 
 def arrange(
-    blocks: Sequence[Block], ax: Any, columns: int | None = None
+    blocks: Sequence[PanelGroup], ax: Any, columns: int | None = None
 ) -> tuple[Figure, list[list[Axes]]]:
     """Axes for each block: the caller's own, or else those of a new figure."""
     counts = [block.panels for block in blocks]
@@ -40,7 +40,7 @@ def arrange(
     return figure, [axes[end - n : end] for n, end in zip(counts, np.cumsum(counts), strict=True)]
 
 
-def _new_figure(blocks: Sequence[Block], columns: int | None) -> tuple[Figure, list[Axes]]:
+def _new_figure(blocks: Sequence[PanelGroup], columns: int | None) -> tuple[Figure, list[Axes]]:
     """A block of several has a subfigure to itself. Single panels run on, `columns` to a row."""
     import matplotlib.pyplot as plt
 

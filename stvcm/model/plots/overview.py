@@ -18,7 +18,7 @@ from stvcm.model.plots.band_plots import draw_sheets
 from stvcm.model.plots.captions import link_scale
 from stvcm.model.plots.curves import draw_intervals
 from stvcm.model.plots.evaluation import Evaluator
-from stvcm.model.plots.layout import Block, arrange, drop_repeated_keys, under_one_heading
+from stvcm.model.plots.layout import PanelGroup, arrange, drop_repeated_keys, under_one_heading
 from stvcm.model.plots.pictures import Picture
 from stvcm.model.plots.planes import Plane, draw_surfaces, large_outlines
 from stvcm.model.tables import random_table
@@ -46,7 +46,7 @@ def plot_fit(
         raise DataError("No coefficient has a curve or a map to draw. See summary() and band().")
     alike = _alike(evaluator.model.design, pictures, groups)
     blocks = [
-        Block(
+        PanelGroup(
             groups * sum(picture.panels for picture in like), Plane(like[0].domains).ratio(polygons)
         )
         for like in alike
@@ -54,7 +54,7 @@ def plot_fit(
     lone = [like[0].name for like, block in zip(alike, blocks, strict=True) if block.panels == 1]
     each = {lone.count(name) for name in lone}  # a row for each coefficient, if they are alike
     columns = each.pop() if len(each) == 1 and 1 < max(each) <= 4 else None
-    figure, axes = arrange(blocks + [Block(1)] * len(random), ax, columns)
+    figure, axes = arrange(blocks + [PanelGroup(1)] * len(random), ax, columns)
     for like, own in zip(alike, axes, strict=False):
         _draw_block(own, evaluator, like, polygons, ax is None)
     for term, (one,) in zip(random, axes[len(blocks) :], strict=True):

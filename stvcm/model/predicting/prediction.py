@@ -16,9 +16,9 @@ from stvcm.inference.predictive import predictive_summary
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
 from stvcm.model.fitted import FittedModel
-from stvcm.model.kriged import kriged_errors
 from stvcm.model.labels import find_terms, term_columns
-from stvcm.model.predictor import LinearPredictor
+from stvcm.model.predicting.kriged import kriged_errors
+from stvcm.model.predicting.predictor import LinearPredictor
 
 _COLUMNS = ["mean", "se", "lower", "upper"]
 

@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 
 from stvcm.inference.checks import PATTERN_DRAWS, concurvity
+from stvcm.inference.monte_carlo import mark_floor
 from stvcm.inference.residuals import quantile_residuals
-from stvcm.model.dependence import autocorrelation, caution, residual_variogram, serial_pairs
+from stvcm.model.checking.dependence import (
+    autocorrelation,
+    caution,
+    residual_variogram,
+    serial_pairs,
+)
+from stvcm.model.checking.k_check import basis_table
 from stvcm.model.errors import distance_label
 from stvcm.model.fitted import FittedModel
-from stvcm.model.floors import mark_floor
-from stvcm.model.k_check import basis_table
 from stvcm.model.plots.residual_plots import NOT_NORMAL, plot_residuals
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.storage.files import Saveable

@@ -24,9 +24,7 @@ from typing import cast
 
 import numpy as np
 
-from stvcm.engine.levels import build_system
-from stvcm.engine.newton import TOLERANCE, Search
-from stvcm.engine.passes import (
+from stvcm.engine.generalized.passes import (
     Leverages,
     deviance_and_score,
     information,
@@ -35,12 +33,14 @@ from stvcm.engine.passes import (
     saturated_likelihood,
     working_products,
 )
+from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
 from stvcm.engine.screening import MANY_COLUMNS
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution, count_fixed
-from stvcm.engine.system import Factorization, System
+from stvcm.engine.systems.levels import build_system
+from stvcm.engine.systems.system import Factorization, System
 from stvcm.errors import DataError
 from stvcm.families import Family, Saturated
 from stvcm.linalg.products import CrossProducts

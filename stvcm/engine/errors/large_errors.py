@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from stvcm.engine.error_search import ENOUGH, ErrorSearch
-from stvcm.engine.gls import FixedResiduals
-from stvcm.engine.levels import build_system
-from stvcm.engine.scoring import promised_fall
+from stvcm.engine.errors.error_search import ENOUGH, ErrorSearch
+from stvcm.engine.errors.gls import FixedResiduals
+from stvcm.engine.errors.scoring import promised_fall
+from stvcm.engine.errors.working import Working
 from stvcm.engine.screening import MANY_COLUMNS, strong_columns
 from stvcm.engine.solution import Solution
-from stvcm.engine.working import Working
+from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 

@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
-from stvcm.engine.groups import BalancedFactorization, GroupedSystem
-from stvcm.engine.system import DenseFactorization, DenseSystem, Factorization
+from stvcm.engine.systems.groups import BalancedFactorization, GroupedSystem
+from stvcm.engine.systems.system import DenseFactorization, DenseSystem, Factorization
 from stvcm.linalg.products import Blocks
 
 

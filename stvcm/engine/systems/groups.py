@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from stvcm.engine.penalty import NEGLIGIBLE
-from stvcm.engine.system import DenseSystem, Factorization, System
+from stvcm.engine.systems.system import DenseSystem, Factorization, System
 from stvcm.linalg.blas import cholesky, product, symmetric_inverse
 from stvcm.linalg.products import Blocks, Layout
 

@@ -18,11 +18,11 @@ from stvcm.correlation import parts
 from stvcm.correlation.covariance import PARTS, Covariance
 from stvcm.correlation.parts import FittedErrors
 from stvcm.correlation.shocks import place_sds
+from stvcm.engine.errors.gls import GLS, FixedResiduals, Regression
+from stvcm.engine.errors.scoring import descend
+from stvcm.engine.errors.working import Working, independent_pql
 from stvcm.engine.gaussian import fit_reml
-from stvcm.engine.gls import GLS, FixedResiduals, Regression
-from stvcm.engine.scoring import descend
 from stvcm.engine.solution import Solution
-from stvcm.engine.working import Working, independent_pql
 from stvcm.linalg.products import CrossProducts
 
 # Falls of the criterion that end the search, where its gradient is not exact. They leave the

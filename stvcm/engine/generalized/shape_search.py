@@ -20,9 +20,9 @@ from itertools import product
 
 import numpy as np
 
-from stvcm.engine.laplace import LaplaceMode
+from stvcm.engine.generalized.laplace import LaplaceMode
+from stvcm.engine.generalized.passes import Leverages
 from stvcm.engine.newton import Search
-from stvcm.engine.passes import Leverages
 from stvcm.engine.screening import MANY_COLUMNS
 from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.rows import Rows

@@ -24,10 +24,10 @@ import numpy as np
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.route import Route
 from stvcm.correlation.vecchia import information
+from stvcm.engine.errors.working import Working
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.solution import Solution
-from stvcm.engine.working import Working
 from stvcm.families import Family
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows

@@ -19,7 +19,7 @@ from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel
-from stvcm.model.predictor import LinearPredictor
+from stvcm.model.predicting.predictor import LinearPredictor
 
 
 class KrigedErrors(NamedTuple):

@@ -12,14 +12,14 @@ from stvcm.correlation.parts import parameter_names
 from stvcm.correlation.route import Route
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia
-from stvcm.engine.error_search import ErrorSearch
-from stvcm.engine.gls import Regression
-from stvcm.engine.large_errors import fit_large, is_costly, null_of_large
+from stvcm.engine.errors.error_search import ErrorSearch
+from stvcm.engine.errors.gls import Regression
+from stvcm.engine.errors.large_errors import fit_large, is_costly, null_of_large
+from stvcm.engine.errors.working import Working
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
-from stvcm.engine.working import Working
 from stvcm.errors import DataError
 from stvcm.families import Family
 from stvcm.families.density import DensityFamily

@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
+from stvcm.engine.errors.profile import Fitter, profile_search
 from stvcm.engine.gaussian import fit_reml
-from stvcm.engine.levels import build_system
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.profile import Fitter, profile_search
 from stvcm.engine.search import starting_variances
 from stvcm.engine.solution import Solution
+from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 

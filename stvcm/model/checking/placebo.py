@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 
 from stvcm.design.errors import ErrorDesign
-from stvcm.engine.laplace import SeparationError
+from stvcm.engine.generalized.laplace import SeparationError
 from stvcm.errors import DataError, check_level, listing, warn
 from stvcm.inference.lookalikes import Lookalikes
-from stvcm.inference.monte_carlo import check_draws, simulated_pvalue
+from stvcm.inference.monte_carlo import check_draws, mark_floor, simulated_pvalue
 from stvcm.inference.wald import tail
 from stvcm.inputs.columns import is_categorical
+from stvcm.model.checking.dependence import whereabouts
 from stvcm.model.coefficients import CoefficientFunction, GroupContrast, coefficient_name
-from stvcm.model.dependence import whereabouts
 from stvcm.model.fitted import FittedModel
-from stvcm.model.floors import mark_floor
 from stvcm.model.variance_tests import VarianceTester, find_effects
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.runtime import run_tasks, seeded_batches

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from stvcm.engine.coupled import CoupledSystem
-from stvcm.engine.groups import GroupedSystem
-from stvcm.engine.system import DenseSystem, Factorization, System
+from stvcm.engine.systems.coupled import CoupledSystem
+from stvcm.engine.systems.groups import GroupedSystem
+from stvcm.engine.systems.system import DenseSystem, Factorization, System
 from stvcm.linalg.blas import cross_product
 from stvcm.linalg.products import Blocks, Layout
 

@@ -20,8 +20,8 @@ from stvcm.linalg.columns import chunks, row_product
 from stvcm.model.coefficients import constant_part
 from stvcm.model.fitted import FittedModel
 from stvcm.model.labels import term_columns
-from stvcm.model.prediction import read_rows
-from stvcm.model.predictor import LinearPredictor
+from stvcm.model.predicting.prediction import read_rows
+from stvcm.model.predicting.predictor import LinearPredictor
 
 _REMEDY = "Use get_prediction() or band(), which never form it."
 

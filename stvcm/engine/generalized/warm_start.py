@@ -13,10 +13,10 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.engine.levels import build_system
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.screening import fit_strong
 from stvcm.engine.solution import Solution
+from stvcm.engine.systems.levels import build_system
 from stvcm.families import Family
 from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.products import CrossProducts

@@ -1,0 +1,1 @@
+"""Correlated errors: generalized least squares, inside a search for the errors' parameters."""

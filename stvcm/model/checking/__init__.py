@@ -1,0 +1,1 @@
+"""Whether a model suits its data: residuals, the size of its bases, and placebos."""

@@ -1,0 +1,1 @@
+"""A table in many partitions, which is never gathered."""

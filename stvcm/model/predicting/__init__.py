@@ -1,0 +1,1 @@
+"""New rows: their linear predictor, kriged errors, intervals and simulated responses."""
