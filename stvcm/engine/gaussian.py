@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode
-from stvcm.engine.screening import MANY_COLUMNS, fit_strong
+from stvcm.engine.screening import MANY_COLUMNS, Corrected, fit_strong
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
@@ -33,10 +34,13 @@ def fit_reml(
     A `start` is taken to be close, unless `screen` asks for the search on the strong columns.
     """
     system, costly = build_system(products.gram), products.layout.width >= MANY_COLUMNS
+    cheaper = None
     if costly and (start is None or screen):
-        start = fit_strong(
-            products, penalty, start, held, restricted, known_scale, on_step
-        ).variances
+        strong = fit_strong(products, penalty, start, held, restricted, known_scale, on_step)
+        start, cheaper = (
+            strong.variances,
+            partial(Corrected, strong) if strong.share < 0.5 else None,
+        )
         held = np.ones(len(start), dtype=bool) if tolerance >= 1 else held
     search = search_variances(
         lambda variances: GaussianMode(
@@ -49,6 +53,7 @@ def fit_reml(
         tolerance,
         on_step,
         costly,
+        cheaper,
     )
     mode = search.trial
     return Solution(

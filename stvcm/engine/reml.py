@@ -22,6 +22,8 @@ At the optimum each term's edf equals its roughness r_a. The second trace is the
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from stvcm.engine.newton import Derivatives
@@ -57,6 +59,10 @@ class Mode:
         return None
 
     def derivatives(self) -> Derivatives:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
         diagonal, L, b = self.factor.system.diagonal, self.factor.precision, self.coefficients
         v = self.penalty.floored(self.variances, diagonal)
         S = self.penalty.shares(self.variances, diagonal)  # (m, p): row a is the diagonal of S_a

@@ -9,19 +9,23 @@ its equations cost a twenty-seventh as much, and the whole model then needs only
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
 
+from stvcm.engine.newton import Trial
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.reml import GaussianMode
-from stvcm.engine.search import LAST_STEP, search_variances
+from stvcm.engine.reml import GaussianMode, Mode
+from stvcm.engine.search import search_variances
 from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts, Layout
 
 MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter
 _ROUGH = 3.0  # a promised fall at which it is time to look for more strong columns
+_CLOSE = 0.3  # and one at which the search on them takes its last step
 _WEAK = 0.3  # G_ii / L_i
 _FEWEST = 50  # of each component's columns, so that a variance near zero can still rise
 
@@ -52,6 +56,8 @@ class StrongFit(NamedTuple):
     coefficients: np.ndarray
     scale: float
     edf: float
+    evaluate: Callable[[np.ndarray], Mode]
+    share: float  # of the columns
 
 
 def fit_strong(
@@ -78,11 +84,34 @@ def fit_strong(
         if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
             break
         kept |= strong  # more columns matter at these variances
-    if 2 * search.left > LAST_STEP / 10:
-        search = search_variances(
-            evaluate, weights, system.diagonal, start, held, LAST_STEP, on_step
-        )
+    if 2 * search.left > _CLOSE / 10:
+        search = search_variances(evaluate, weights, system.diagonal, start, held, _CLOSE, on_step)
         start = search.trial.variances if search.ahead is None else search.ahead
     coefficients = np.zeros(layout.size)
     coefficients[own] = search.trial.coefficients
-    return StrongFit(start, coefficients, search.trial.scale, float(search.trial.factor.edf.sum()))
+    mode, share = search.trial, len(own) / layout.size
+    return StrongFit(start, coefficients, mode.scale, float(mode.factor.edf.sum()), evaluate, share)
+
+
+class Corrected:
+    """The criterion near an `exact` mode: the strong columns' own, and a parabola for the rest.
+
+    Nearly all of its departure from a parabola comes from the strong columns. So its minimum lies
+    about ten times as near the true one as a Newton step from `exact` does.
+    """
+
+    def __init__(self, strong: StrongFit, exact: Mode) -> None:
+        self.strong, self.origin = strong, exact.variances
+        own = strong.evaluate(exact.variances)
+        whole, part = exact.derivatives(), own.derivatives()
+        self.level = exact.criterion - own.criterion
+        self.gradient, self.hessian = whole.gradient - part.gradient, whole.hessian - part.hessian
+
+    def __call__(self, variances: np.ndarray) -> Trial:
+        own, step = self.strong.evaluate(variances), variances - self.origin
+        part, bend = own.derivatives(), self.hessian @ step
+        whole = replace(
+            part, gradient=part.gradient + self.gradient + bend, hessian=part.hessian + self.hessian
+        )
+        criterion = own.criterion + self.level + (self.gradient + bend / 2) @ step
+        return SimpleNamespace(variances=variances, criterion=criterion, derivatives=lambda: whole)

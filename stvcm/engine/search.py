@@ -17,13 +17,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from stvcm.engine.newton import LARGEST_MOVE, Search, minimise
+from stvcm.engine.newton import LARGEST_MOVE, Search, Trial, minimise
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
 
-LAST_STEP = 0.3  # a step that promises a smaller fall than this lands next to the optimum
+LAST_STEP = 0.9  # a step that promises a smaller fall than this lands next to the optimum
 _MISS = 1e-6  # how far above it a large model may end: a thousandth of a standard error
 _SHORT_MOVE = 0.7  # it starts close, where a longer step comes only from a poor Hessian
+
+# From a mode, to a criterion that costs less and is nearly the same near it.
+Cheaper = Callable[[Mode], Callable[[np.ndarray], Trial]]
 
 
 def starting_variances(penalty: Penalty, diagonal: np.ndarray) -> np.ndarray:
@@ -47,6 +50,7 @@ def search_variances(
     tolerance: float,
     on_step: Callable[[], object] | None,
     costly: bool = False,
+    cheaper: Cheaper | None = None,
 ) -> Search[Mode]:
     held = penalty.held if held is None else held | penalty.held
     ceiling = penalty.ceiling(diagonal)
@@ -69,7 +73,15 @@ def search_variances(
         onward = minimise(evaluate, better, *limits)
         search = replace(onward, trace=[*search.trace, *onward.trace[1:]])
     del mode  # a factorization is large
-    return _last_steps(evaluate, search, ceiling, held, tolerance, on_step) if costly else search
+    if not costly or (tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance):
+        return search  # or only the criterion is wanted, and the step's promise gives that
+    if cheaper is not None and search.ahead is not None and search.doubt > _MISS:
+        near = cheaper(search.trial)
+        found = minimise(near, near(search.ahead), ceiling, held, 1e-3, None, _SHORT_MOVE)
+        left = search.trial.criterion - found.trial.criterion + found.left
+        if found.ahead is not None and left > 0:
+            search = replace(search, ahead=found.ahead, left=left, doubt=search.doubt / 300)
+    return _last_steps(evaluate, search, ceiling, held, tolerance, on_step)
 
 
 def _last_steps(
@@ -81,8 +93,6 @@ def _last_steps(
     on_step: Callable[[], object] | None,
 ) -> Search[Mode]:
     """Take the step ahead, and do without its derivatives if it has plainly arrived."""
-    if tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance:
-        return search  # only the criterion is wanted, and the step's promise gives that
     while search.ahead is not None and search.left >= _MISS:
         before, promised, trace = search.trial.criterion, search.left, search.trace
         search = replace(search, trial=evaluate(search.ahead), left=0.0, ahead=None)

@@ -61,11 +61,15 @@ class PanelColumns(Columns):
             row_pairs, row_number = _pairs(left.rows, right.rows)
             shape = (left.rows.shape[1], left.places.shape[1], right.rows.shape[1], -1)
             part = matrix[left.span, right.span].reshape(shape)
+            above = 1 - np.tri(shape[1])
             j, j2 = np.unravel_index(row_pairs, row_number.shape)
-            table = part[j, :, j2, :]
-            # Add each entry's mirror image, since only one of the two is visited.
-            table += np.triu(table.transpose(0, 2, 1), 1) if left is right else table
-            table = table.reshape(len(j), -1).take(_pairs(left.places, right.places)[0], axis=1)
+            place_pairs = _pairs(left.places, right.places)[0]
+            table = np.empty((len(j), len(place_pairs)))
+            for row, one, other in zip(table, j, j2, strict=True):
+                square = part[one, :, other]
+                # Add each entry's mirror image, since only one of the two is visited.
+                mirror = square.T * above if left is right else square
+                row[:] = (square + mirror).take(place_pairs)
             for places in self._place_chunks(left, right):
                 local = product(_place_products(left, right, places), table.T)
                 for members, rows in self._batches(places):

@@ -28,6 +28,11 @@ from stvcm.linalg.products import Blocks, Layout
 _VARIANCE_FLOOR = 1e-9
 
 
+def _each(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each group's matrix times its own values."""
+    return np.array([product(*pair) for pair in zip(matrices, values, strict=True)])
+
+
 class GroupedSystem(System):
     def __init__(self, grams: np.ndarray) -> None:
         self.grams = grams  # G_g, (P, p, p)
@@ -46,7 +51,7 @@ class GroupedSystem(System):
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         own = self.layout.by_group(values.reshape(len(values), -1))
-        return self.layout.collect(self.grams @ own).reshape(values.shape)
+        return self.layout.collect(_each(self.grams, own)).reshape(values.shape)
 
     @property
     def average(self) -> np.ndarray:
@@ -182,13 +187,15 @@ class ArrowFactorization(Factorization):
     def solve(self, values: np.ndarray) -> np.ndarray:
         copies = values.reshape(self.count + 1, len(self.overall), -1)
         first, rest = copies[0], copies[1:]
-        alone = self.inverses @ rest
+        alone = _each(self.inverses, rest)
         for_a = self.tied[:, None] * first - (rest - self.own[:, :, None] * alone).sum(axis=0)
         for_m = self.floored[:, None] * first - alone.mean(axis=0)
         for_m = blas.dtrsm(1.0, self.lower_c, for_m, lower=True)
-        a = lapack.dpotrs(self.lower_a, for_a + self.half.T @ for_m, lower=True)[0]
-        m = blas.dtrsm(1.0, self.lower_c, self.half @ a - for_m, lower=True, trans_a=True)
-        e = alone - self.inverses @ (self.system.grams @ a + m / self.count)
+        a = lapack.dpotrs(self.lower_a, for_a + product(self.half.T, for_m), lower=True)[0]
+        m = blas.dtrsm(1.0, self.lower_c, product(self.half, a) - for_m, lower=True, trans_a=True)
+        # V G a is a - V L a, but that would cancel where a variance is zero.
+        pulled = np.array([product(gram, a) for gram in self.system.grams]) + m / self.count
+        e = alone - _each(self.inverses, pulled)
         # Two forms of b; the second stays accurate as its variance goes to zero.
         faint = (self.variance < self.sampling) & ~self.tied
         b = np.where(faint[:, None], self.variance[:, None] * (m + first), a + e.mean(axis=0))

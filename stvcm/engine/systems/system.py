@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from stvcm.linalg.blas import cholesky, mirrored
+from stvcm.linalg.blas import cholesky, mirrored, product
 from stvcm.linalg.columns import chunks
 from stvcm.linalg.products import Blocks
 
@@ -107,7 +107,7 @@ class DenseSystem(System):
         self.diagonal, self.room = np.diag(gram), np.ones(len(gram))
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        return self.gram @ values
+        return product(self.gram, values) if values.ndim > 1 and values.size else self.gram @ values
 
     def factor(self, precision: np.ndarray) -> DenseFactorization:
         return DenseFactorization(self, precision)
@@ -154,10 +154,10 @@ class DenseFactorization(Factorization):
     def information(self, shares: np.ndarray) -> np.ndarray:
         # Off the diagonal F_ij F_ji = L_i L_j (H^-1)_ij^2, so this costs only O(p^2).
         scaled, half = shares * self.precision, np.zeros((len(shares), len(shares)))
-        for rows in chunks(len(self.precision), 20 * len(self.precision)):
+        for rows in chunks(len(self.precision), 4 * len(self.precision)):
             squares = np.square(self._triangle[rows, rows.start :])
             np.fill_diagonal(squares, 0)
-            half += scaled[:, rows] @ (squares @ scaled[:, rows.start :].T)
+            half += scaled[:, rows] @ product(squares, scaled[:, rows.start :].T)
         return half + half.T + (shares * self.edf**2) @ shares.T
 
     def covariance(self) -> Blocks:
