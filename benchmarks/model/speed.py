@@ -42,7 +42,7 @@ def peak_mb():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
 
 
-def measure(k=50, variance="shared", tests=False, **size):
+def measure(k=50, variance="shared", tests=False, error=False, **size):
     """Runs in the fresh process."""
     data, family = workload(**size), size.get("family", "gaussian")
     formula = f"access ~ (income + black + hispanic) * (s(t, k=7) + s(x, y, k={k}) + ti(t, x, y))"
@@ -62,6 +62,8 @@ def measure(k=50, variance="shared", tests=False, **size):
         result["band_mb"], start = peak_mb(), time.perf_counter()
         fit.shape_tests(), fit.interaction_tests()
         result["tests"] = time.perf_counter() - start
+    if not error:
+        return result
     parts = data.groupby("provider") if "provider" in data else [(None, data)]
     squares = sum(
         ((fit.coefficient(name, rows, group=g)["estimate"] - rows[f"true_{name}"]) ** 2).sum()
@@ -99,7 +101,7 @@ def ours(**case):
 
 
 def beside_bam(label, k=50, **size):
-    mine = ours(k=k, **size)
+    mine = ours(k=k, error=True, **size)
     with tempfile.TemporaryDirectory() as folder:
         workload(**size).to_csv(path := Path(folder, "data.csv"), index=False)
         script = Path(__file__).with_name("bam.R")
