@@ -27,7 +27,7 @@ report(lapply(jsonlite::read_json(file.path(folder, "models.json")), function(mo
   arguments <- c(list(as.formula(model$formula), data = data, method = "REML",
                       family = eval(str2lang(model$family))), model$gam_args)
   if (length(model$knots)) arguments$knots <- lapply(model$knots, unlist)
-  mixed <- !is.null(model$gamm)
+  mixed <- length(model[["gamm"]]) > 0
   if (mixed) arguments$correlation <- eval(str2lang(paste0("nlme::", model$gamm$correlation)))
   call <- function() do.call(if (mixed) gamm else gam, arguments)
   seconds <- system.time(fit <- call())[["elapsed"]]
@@ -45,7 +45,7 @@ def compare(folder, model, theirs):
     data = data.astype(dict.fromkeys(model["factor_columns"] or [], "category"))
     options = {"family": model["family"], "knots": model["knots"] or None}
     options |= model.get("gam_args") or {}
-    if "gamm" in model:  # corAR1(form=~1|unit) counts rows, whatever their times
+    if model.get("gamm"):  # corAR1(form=~1|unit) counts rows, whatever their times
         unit = model["gamm"]["correlation"].partition("|")[2].strip(") ")
         data, options["ar1"] = data.assign(row=np.arange(len(data))), (unit, "row")
     seconds, fit = best_of(lambda: stvcm.gam(model["formula"], data, **options), 2)

@@ -41,6 +41,7 @@ def fit_reml(
             strong.variances,
             partial(Corrected, strong) if strong.share < 0.5 else None,
         )
+        del strong  # its cross-products are large
         held = np.ones(len(start), dtype=bool) if tolerance >= 1 else held
     search = search_variances(
         lambda variances: GaussianMode(

@@ -11,7 +11,7 @@ promises, -gradient'd, is negligible.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -57,6 +57,10 @@ class Search(Generic[T]):
     @property
     def steps(self) -> int:
         return len(self.trace) - 1
+
+    def after(self, trace: list[np.ndarray]) -> Search[T]:
+        """As the continuation of an earlier search."""
+        return replace(self, trace=[*trace, *self.trace[1:]])
 
 
 def minimise(

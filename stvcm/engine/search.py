@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -55,58 +56,55 @@ def search_variances(
     held = penalty.held if held is None else held | penalty.held
     ceiling = penalty.ceiling(diagonal)
     longest = _SHORT_MOVE if costly else LARGEST_MOVE
-    limits = ceiling, held, max(tolerance, LAST_STEP * costly), on_step, longest
+    newton = partial(minimise, ceiling=ceiling, held=held, on_step=on_step, longest=longest)
+    descend = partial(newton, evaluate, tolerance=max(tolerance, LAST_STEP * costly))
     if start is None:
         start = penalty.with_given(starting_variances(penalty, diagonal))
-        search = minimise(evaluate, _leap(evaluate, start, held), *limits)
+        search = descend(_leap(evaluate, start, held))
     else:
-        search = minimise(evaluate, evaluate(penalty.with_given(start)), *limits)
+        search = descend(evaluate(penalty.with_given(start)))
     if tolerance >= 1:  # a rough fit, for starting values, need not look for a better optimum
         return search
-    mode = None
     for _ in range(np.count_nonzero(~held)):
-        mode = search.trial
-        rivals = ({a: scan.best} for a, scan in mode.scans(held).items() if scan.rival)
-        better = next(filter(None, (_if_lower(evaluate, mode, move) for move in rivals)), None)
-        if better is None:
+        if (better := _rival(evaluate, search.trial, held)) is None:
             break
-        onward = minimise(evaluate, better, *limits)
-        search = replace(onward, trace=[*search.trace, *onward.trace[1:]])
-    del mode  # a factorization is large
+        search = descend(better).after(search.trace)
     if not costly or (tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance):
         return search  # or only the criterion is wanted, and the step's promise gives that
-    if cheaper is not None and search.ahead is not None and search.doubt > _MISS:
-        near = cheaper(search.trial)
-        found = minimise(near, near(search.ahead), ceiling, held, 1e-3, None, _SHORT_MOVE)
-        left = search.trial.criterion - found.trial.criterion + found.left
-        if found.ahead is not None and left > 0:
-            search = replace(search, ahead=found.ahead, left=left, doubt=search.doubt / 300)
-    return _last_steps(evaluate, search, ceiling, held, tolerance, on_step)
 
-
-def _last_steps(
-    evaluate: Callable[[np.ndarray], Mode],
-    search: Search[Mode],
-    ceiling: np.ndarray,
-    held: np.ndarray,
-    tolerance: float,
-    on_step: Callable[[], object] | None,
-) -> Search[Mode]:
-    """Take the step ahead, and do without its derivatives if it has plainly arrived."""
+    if cheaper is not None and search.doubt > _MISS:
+        search = _aimed_better(search, cheaper(search.trial), newton)
     while search.ahead is not None and search.left >= _MISS:
-        before, promised, trace = search.trial.criterion, search.left, search.trace
+        promised, before = search.left, search.trial.criterion
         search = replace(search, trial=evaluate(search.ahead), left=0.0, ahead=None)
-        trace.append(np.append(search.trial.criterion, search.trial.variances))
+        search.trace.append(np.append(search.trial.criterion, search.trial.variances))
         # A step that gains a share e less than it promised leaves about e^2 of that to be gained.
         gain = before - search.trial.criterion
         if max((gain - promised) ** 2 / promised, search.doubt) < max(tolerance, _MISS):
             return replace(search, stopped="the last step gained what it promised")
-        within = LAST_STEP if gain > promised / 2 else _MISS
-        search = minimise(evaluate, search.trial, ceiling, held, within, on_step, _SHORT_MOVE)
-        search = replace(search, trace=[*trace, *search.trace[1:]])
-        if within == _MISS:  # the promises were poor, so that was an ordinary search to the end
-            break
+        if gain < promised / 2:  # the promises are poor, so go on in the ordinary way
+            return descend(search.trial, tolerance=_MISS).after(search.trace)
+        search = descend(search.trial, tolerance=LAST_STEP).after(search.trace)
     return search
+
+
+def _rival(evaluate: Callable[[np.ndarray], Mode], mode: Mode, held: np.ndarray) -> Mode | None:
+    """A separate and lower minimum along one variance, if the scans reveal one."""
+    moves = ({a: scan.best} for a, scan in mode.scans(held).items() if scan.rival)
+    return next(filter(None, (_if_lower(evaluate, mode, move) for move in moves)), None)
+
+
+def _aimed_better(
+    search: Search[Mode], near: Callable[[np.ndarray], Trial], newton: Callable[..., Search[Trial]]
+) -> Search[Mode]:
+    """With its step ahead going to the minimum of `near`."""
+    if search.ahead is None:
+        return search
+    found = newton(near, near(search.ahead), tolerance=1e-3)
+    left = search.trial.criterion - found.trial.criterion + found.left
+    if found.ahead is None or left <= 0:
+        return search
+    return replace(search, ahead=found.ahead, left=left, doubt=search.doubt / 300)
 
 
 def _leap(evaluate: Callable[[np.ndarray], Mode], start: np.ndarray, held: np.ndarray) -> Mode:

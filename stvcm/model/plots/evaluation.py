@@ -101,7 +101,10 @@ class Evaluator:
         """By group and slice. One band holds for them all."""
         whole = _crossed(picture.slices, points)
         grid = Grid(tuple(whole), tuple(whole.values()))
-        band = make_band(self.model, picture.name, grid, self.views, level=self.level)
+        # Several fine maps are slow, and 1,500 draws give a 95% band's width to about 1%.
+        few = picture.panels > 1 and len(grid) > 5000 and self.level <= 0.95
+        options: dict[str, Any] = {"level": self.level, "n_sim": 1500 if few else 5000}
+        band = make_band(self.model, picture.name, grid, self.views, **options)
         parts = np.split(np.arange(len(grid)), picture.panels)
         return [[s.take(rows, list(picture.slices)) for rows in parts] for s in band._sheets()]
 
