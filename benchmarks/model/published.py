@@ -33,8 +33,8 @@ report(lapply(jsonlite::read_json(file.path(folder, "models.json")), function(mo
   seconds <- system.time(fit <- call())[["elapsed"]]
   if (seconds < 1) seconds <- min(seconds, system.time(call())[["elapsed"]])
   if (mixed) fit <- fit$gam
-  found <- predict(fit, type = "response", se.fit = TRUE)
-  list(seconds = seconds, mean = as.vector(found$fit), se = as.vector(found$se.fit),
+  list(seconds = seconds, mean = as.vector(predict(fit, type = "response")),
+       se = as.vector(predict(fit, se.fit = TRUE)$se.fit),
        sd = sd(fit$y), sp = I(unname(fit$sp)))
 }))
 """
@@ -49,10 +49,9 @@ def compare(folder, model, theirs):
         unit = model["gamm"]["correlation"].partition("|")[2].strip(") ")
         data, options["ar1"] = data.assign(row=np.arange(len(data))), (unit, "row")
     seconds, fit = best_of(lambda: stvcm.gam(model["formula"], data, **options), 2)
-    ours = fit.get_prediction()
-    mean = np.abs(ours["mean"] - theirs["mean"]).max() / theirs["sd"]
-    se = np.abs(ours["se"] / theirs["se"] - 1).max()
-    gain = np.nan
+    mean = np.abs(fit.fittedvalues - theirs["mean"]).max() / theirs["sd"]
+    se = np.abs(fit.get_prediction(which="linear")["se"] / theirs["se"] - 1).max()
+    gain = None
     if mean > 1e-3 or se > 0.01:  # is it the search, or the model?
         sp = [-1] * len(theirs["sp"]) if '"fs"' in model["formula"] else theirs["sp"]
         gain = fit.llf - stvcm.gam(model["formula"], data, sp=sp, **options).llf

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import block_diag, qr
+from scipy.linalg import block_diag, eigh, qr
 from scipy.spatial.distance import cdist
 
 
@@ -15,10 +15,12 @@ def spline_order(dimension: int) -> int:
     return (dimension + 1) // 2 + 1
 
 
-def polynomials(points: np.ndarray, degree: int) -> np.ndarray:
-    """Every monomial up to `degree`, the constant first."""
+def polynomials(points: np.ndarray, degree: int, by_axis: bool = False) -> np.ndarray:
+    """Every monomial up to `degree`, the constant first: by degree, or with axis 0 fastest."""
     axes = range(points.shape[1])
     powers = [c for d in range(degree + 1) for c in combinations_with_replacement(axes, d)]
+    if by_axis:
+        powers.sort(key=lambda power: [power.count(axis) for axis in reversed(axes)])
     return np.column_stack([points[:, list(power)].prod(axis=1) for power in powers])
 
 
@@ -40,7 +42,7 @@ def _leading_eigenvectors(matrix: np.ndarray, rank: int) -> np.ndarray:
     """Those of the `rank` eigenvalues that are largest in size, in falling order of value."""
     block = 2 * rank + 10
     if 6 * block > len(matrix):
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = eigh(matrix, driver="evd", check_finite=False)
     else:  # Subspace iteration. Unlike Lanczos's method it finds both of an equal pair.
         image = matrix @ np.random.default_rng(0).standard_normal((len(matrix), block))
         values = np.zeros(block)
@@ -54,7 +56,8 @@ def _leading_eigenvectors(matrix: np.ndarray, rank: int) -> np.ndarray:
         vectors = qr(image @ turn[:, np.argsort(-np.abs(values))], mode="economic")[0]
         values = values[np.argsort(-np.abs(values))]
     largest = np.argsort(-np.abs(values))[:rank]
-    return vectors[:, largest[np.argsort(-values[largest])]]
+    vectors = vectors[:, largest[np.argsort(-values[largest])]]
+    return vectors * np.where(np.cos(np.arange(len(matrix))) @ vectors < 0, -1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +76,10 @@ class ThinPlate:
             kept = _leading_eigenvectors(thin_plate_kernel(knots, knots, order), rank)
         # The side condition: kernel coefficients are orthogonal to the polynomials at the knots.
         # Reflecting from the last coefficient back gives the same coefficients as mgcv has.
-        trend = polynomials(knots, (order or spline_order(knots.shape[1])) - 1)
-        allowed = qr((kept.T @ trend)[::-1])[0][:, trend.shape[1] :]
+        trend = polynomials(knots, (order or spline_order(knots.shape[1])) - 1, by_axis=True)
+        products = kept.T @ trend  # on an even grid half are zero, and rounding must not steer
+        products[np.abs(products) < 1e-9 * np.abs(products).max(axis=0)] = 0
+        allowed = qr(products[::-1])[0][:, trend.shape[1] :]
         return cls(knots, kept @ allowed[::-1, ::-1], order)
 
     @property

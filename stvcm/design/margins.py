@@ -156,7 +156,8 @@ class MarginalSmooths:
 
     def get(self, smooth: Smooth, spec: MarginSpec, centred: bool | None = None) -> MarginalSmooth:
         """By default the margins of te() keep their constant, and all others are centred."""
-        use = "levels" if smooth.of_levels else "tensor" if len(smooth.margins) > 1 else "alone"
+        tensor = len(smooth.margins) > 1 or smooth.kind == "ti"
+        use = "levels" if smooth.of_levels else "tensor" if tensor else "alone"
         centred = (use, smooth.kind) != ("tensor", "te") if centred is None else centred
         role = Role(centred, use if self.parsed.mgcv else "")  # ours serve every use
         key = spec, self.pool(smooth, spec), role, smooth.of_levels if spec.bs == "levels" else None

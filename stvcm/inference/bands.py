@@ -26,13 +26,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas
 
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError
 from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inference.spectrum import Spectrum, spectrum
 from stvcm.inputs.limits import check_memory
-from stvcm.linalg.blas import cholesky, mirrored
+from stvcm.linalg.blas import cholesky, mirrored, product
 from stvcm.linalg.columns import chunks
 
 # Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
@@ -130,7 +131,7 @@ def simultaneous_limits(
             variance = np.einsum("ij,ij->i", block @ covariance[own, own], block)
             se[f, rows] = np.sqrt(np.maximum(variance, 0))
             standard = block * (unit / np.where(variance > 0, se[f, rows], np.inf))[:, None]
-            deviations = standard.astype(np.float32) @ single[own]
+            deviations = blas.sgemm(1.0, single[own].T, standard.astype(np.float32).T).T
             largest[f] = np.max([largest[f], deviations.max(axis=0), -deviations.min(axis=0)], 0)
 
     if bonferroni:
@@ -179,7 +180,7 @@ def _posterior_errors(
     fitted_sds = [sd * np.sqrt(s.variance / (1 + s.variance * s.values)) for s in spectra]
     joint = _joint_covariance(solution, contrasts, spectra, fitted_sds)
     root = _root(joint, q)
-    draws = root @ rng.standard_normal((len(joint), n_sim))
+    draws = product(root, rng.standard_normal((len(joint), n_sim)))
     errors, start = draws[:q], q
     if not spectra:
         return errors, root @ root.T

@@ -14,6 +14,7 @@ from stvcm.design.domains import Domain
 from stvcm.errors import DataError, check_choice, check_level, listing
 from stvcm.inference.bands import Mixed, simultaneous_limits
 from stvcm.inference.shapes import simplest_shape
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.coefficients import CoefficientFunction, GroupContrast, term_named
 from stvcm.model.coverage import own_points
 from stvcm.model.fitted import FittedModel
@@ -148,6 +149,7 @@ class SignificanceTable(pd.DataFrame):
         return band_plots.plot_signs(self._band._sheets(), ax, polygons)
 
 
+@one_thread_pool()
 def make_band(
     model: FittedModel,
     name: str,

@@ -24,6 +24,7 @@ from stvcm.formula.expressions.expression import formula_table
 from stvcm.inputs.columns import check_varies, numeric
 from stvcm.inputs.labels import unit_numbers
 from stvcm.inputs.tables import RowMask, complete_rows
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Sample
 from stvcm.model.request import WEIGHTS, Request
 
@@ -54,6 +55,7 @@ class Prepared:
         return None if self.frame is None or self.mask is None else self.frame[self.mask.keep]
 
 
+@one_thread_pool()
 def prepare(request: Request, data: Any) -> Prepared:
     given = formula_table(request.parsed, data, request.context, request.named, request.coords)
     coordinates = Coordinates.learn(request.parsed, given, request.coords, request.also_located)

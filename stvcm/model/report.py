@@ -10,6 +10,7 @@ import pandas as pd
 
 from stvcm.design.terms import MarginalSmooth
 from stvcm.errors import listing
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.checking.dependence import caution
 from stvcm.model.checking.goodness import Goodness
 from stvcm.model.coefficients import terms_of, varying
@@ -21,6 +22,7 @@ from stvcm.report.formatting import format_label
 from stvcm.report.summary import Facts, Notes, Summary, Table
 
 
+@one_thread_pool()
 def summarise(model: FittedModel, terms: pd.DataFrame) -> Summary:
     design = model.design
     random = terms.index.isin([term.label for term in design.random])

@@ -11,6 +11,7 @@ from stvcm.design.components import Effect, VarianceComponents
 from stvcm.engine.solution import Solution
 from stvcm.errors import check_level
 from stvcm.inference.wald import shrunk_term_test, smooth_test, tail
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.coefficients import GroupContrast, constant_part, varying
 from stvcm.model.fitted import FittedModel
 
@@ -41,6 +42,7 @@ def with_intervals(model: FittedModel, level: float) -> pd.DataFrame:
     return table.assign(lower=table["estimate"] - margin, upper=table["estimate"] + margin)
 
 
+@one_thread_pool()
 def term_table(model: FittedModel) -> pd.DataFrame:
     """A row for each effect. Groups with variances of their own are tested together."""
     rows: dict[str, tuple[float, ...]] = {}

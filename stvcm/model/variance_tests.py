@@ -16,6 +16,7 @@ from stvcm.formula import display_name, parse
 from stvcm.inference.monte_carlo import check_draws, generator, pvalue_relation, simulated_pvalue
 from stvcm.inference.rlrt import beyond_reach, bootstrap_null, fit_null, spectral_null
 from stvcm.inference.wald import wald_statistic
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.coefficients import CoefficientFunction, GroupContrast, check_grouped, one_view
 from stvcm.model.fitted import FittedModel, look_up
 from stvcm.runtime import Progress
@@ -188,6 +189,7 @@ class VarianceTester:
             return "parametric bootstrap"
         return "spectral" if self.full.family.linear else "spectral, on the working model"
 
+    @one_thread_pool()
     def test(self, effects: Sequence[Effect]) -> VarianceTest:
         """That the variances of all these effects are zero."""
         method = self.method or self.usual

@@ -215,3 +215,21 @@ def test_select_leaves_a_terms_own_sp_as_it_is():
         stvcm.gam(f"price ~ s(age, sp={sp})", HOUSES, select=True) for sp in ("2", "c(2, -1)")
     )
     assert short.llf == long.llf
+
+
+@pytest.mark.parametrize(
+    "name", ["three variables", "ti of one variable", "m", "te with a surface", "select", "ts"]
+)
+def test_mgcvs_own_sp_gives_its_fit(name):
+    case = CASES[name]
+    assert_agrees(stvcm.gam(case.formula, HOUSES, sp=ANSWERS[name]["sp"], **case.options), name)
+
+
+def test_a_shrinkage_basis_on_an_even_grid_does_not_depend_on_the_units():
+    fits = [
+        stvcm.fit(
+            'arr_delay ~ s(month, bs="ts", k=6)', FLIGHTS.assign(month=a * FLIGHTS["month"] + b)
+        )
+        for a, b in ((1, 0), (0.37, 11.1), (30.4, -5), (1e-3, 7))
+    ]
+    assert np.ptp([fit.edf for fit in fits]) < 1e-6

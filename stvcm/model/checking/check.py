@@ -11,6 +11,7 @@ import pandas as pd
 from stvcm.inference.checks import PATTERN_DRAWS, concurvity
 from stvcm.inference.monte_carlo import mark_floor
 from stvcm.inference.residuals import quantile_residuals
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.checking.dependence import (
     autocorrelation,
     caution,
@@ -101,6 +102,7 @@ class Check(Saveable):
         return plot_residuals(self._residuals, self._successive, self._variogram, ax)
 
 
+@one_thread_pool()
 def make_check(model: FittedModel, seed: int | None) -> Check:
     design, solution = model.design, model.solution
     rng = np.random.default_rng(seed)
