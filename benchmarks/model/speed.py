@@ -3,7 +3,7 @@
     python -m benchmarks.model.speed [bam] [growth] [groups] [counties]
 
 With no argument all parts run. "groups" takes bam about a quarter of an hour and 10 GB.
-Every fit is timed once, in a process of its own, after its libraries have loaded. It needs Linux.
+Every fit is timed in a process of its own, after its libraries have loaded. It needs Linux.
 """
 
 import json
@@ -158,7 +158,8 @@ def counties():
 
 
 def growth():
-    plain, five = ours(tests=True), ours(providers=5, drop=0.2)
+    plain = min((ours(tests=True) for _ in range(3)), key=lambda found: found["seconds"])
+    five = ours(providers=5, drop=0.2)
     cases = [
         ("Ten times the places", ours(places=16_240), plain),
         ("200 space knots (5,600 coefficients)", ours(k=200), plain),
