@@ -6,6 +6,8 @@
 # Nearby houses have similar errors, which `correlation=` allows for; part 5 explains it.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -45,10 +47,11 @@ truth = t + 0.25 * np.sin(3 * np.pi * t)
 held = []
 for _ in range(100):
     trial = stvcm.fit("y ~ s(t)", {"t": t, "y": truth + rng.normal(size=len(t))})
-    limits = {
-        method: trial.band("Intercept", at={"t": t[::5]}, method=method, n_sim=1000).table
-        for method in ("plugin", "integrated")
-    }
+    with warnings.catch_warnings(action="ignore"):  # a few of 100 look autocorrelated by chance
+        limits = {
+            method: trial.band("Intercept", at={"t": t[::5]}, method=method, n_sim=1000).table
+            for method in ("plugin", "integrated")
+        }
     limits["pointwise"] = limits["plugin"].filter(like="pointwise_")
     limits["pointwise"].columns = ["lower", "upper"]
     held.append(
