@@ -11,6 +11,7 @@ from stvcm.basis.diagonal import demmler_reinsch
 from stvcm.basis.markov import MarkovField, default_rank
 from stvcm.basis.parameterization import Parameterization, basis_columns
 from stvcm.basis.protocol import Basis, UserBasis
+from stvcm.basis.signs import fixed_signs
 from stvcm.basis.splines import CubicSplines
 from stvcm.inputs.limits import check_memory
 
@@ -67,7 +68,7 @@ class Margin:
         if areas > 1000 and 4 * k < areas:
             check_memory(50 * areas * k, what, "Lower k.")
             values, vectors = field.smoothest(k)
-            vectors *= np.where(np.cos(np.arange(areas)) @ vectors < 0, -1, 1) * np.sqrt(areas)
+            vectors *= fixed_signs(vectors) * np.sqrt(areas)
             return cls(
                 field, k, np.zeros(1), 1.0, vectors[:, 1:], values[1:] / values[values > 0][0]
             )

@@ -9,6 +9,8 @@ import numpy as np
 from scipy.linalg import block_diag, eigh, qr
 from scipy.spatial.distance import cdist
 
+from stvcm.basis.signs import fixed_signs
+
 
 def spline_order(dimension: int) -> int:
     """The order m of the penalized derivative: the least with 2m > d + 1."""
@@ -57,7 +59,7 @@ def _leading_eigenvectors(matrix: np.ndarray, rank: int) -> np.ndarray:
         values = values[np.argsort(-np.abs(values))]
     largest = np.argsort(-np.abs(values))[:rank]
     vectors = vectors[:, largest[np.argsort(-values[largest])]]
-    return vectors * np.where(np.cos(np.arange(len(matrix))) @ vectors < 0, -1, 1)
+    return vectors * fixed_signs(vectors)
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,6 +99,10 @@ class VarianceComponents:
         """Those of an effect's components that sp= does not set."""
         return tuple(a for a in effect.components if np.isnan(self.given[a]))
 
+    def is_testable(self, effect: Effect) -> bool:
+        """Whether an effect has variances, and sp= sets none of them."""
+        return bool(effect.components) and self.estimated(effect) == effect.components
+
     def _add_random(self) -> None:
         start = self.layout.dense
         for term in self.design.random:

@@ -58,6 +58,11 @@ class Search(Generic[T]):
     def steps(self) -> int:
         return len(self.trace) - 1
 
+    @property
+    def aim(self) -> np.ndarray:
+        """The best guess at the variances: a step ahead if there is one, else the trial's."""
+        return self.trial.variances if self.ahead is None else self.ahead
+
     def after(self, trace: list[np.ndarray]) -> Search[T]:
         """As the continuation of an earlier search."""
         return replace(self, trace=[*trace, *self.trace[1:]])

@@ -79,14 +79,14 @@ def fit_strong(
             GaussianMode, fewer, system, weights, restricted=restricted, known_scale=known_scale
         )
         search = search_variances(evaluate, weights, system.diagonal, start, held, _ROUGH, on_step)
-        start = search.trial.variances if search.ahead is None else search.ahead
+        start = search.aim
         strong = strong_columns(penalty, start, diagonal, layout)
         if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
             break
         kept |= strong  # more columns matter at these variances
     if 2 * search.left > _CLOSE / 10:
         search = search_variances(evaluate, weights, system.diagonal, start, held, _CLOSE, on_step)
-        start = search.trial.variances if search.ahead is None else search.ahead
+        start = search.aim
     coefficients = np.zeros(layout.size)
     coefficients[own] = search.trial.coefficients
     mode, share = search.trial, len(own) / layout.size

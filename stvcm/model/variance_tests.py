@@ -58,7 +58,7 @@ def find_effects(model: FittedModel, label: str, group: Any, deviation: bool) ->
     """The effects whose variances a term's label stands for, with all that share them by id."""
     found = _labelled(model, label, group, deviation)
     for effect in found:
-        if not effect.components or model.effects.estimated(effect) != effect.components:
+        if not model.effects.is_testable(effect):
             raise DataError(
                 f"fx= or sp= sets the smoothness of {effect.label}, so it has no variance to test. "
                 "See its p-value in smooth_table()."

@@ -89,11 +89,11 @@ class CorrelatedProblem:
 
     def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
         """A test's null fit. In a costly model, only its criterion follows the errors."""
+        if not is_costly(self.sample):
+            return self.solve(full.penalty, full, zero, tolerance)
         model = Regression(
             self.sample, self.family, self.route, full.penalty, self.restricted, zero
         )
-        if not is_costly(self.sample):
-            return self.solve(full.penalty, full, zero, tolerance)
         search = ErrorSearch(model, self.names, False, tolerance, None)
         return null_of_large(search, full, self.working_at(full))
 

@@ -63,7 +63,7 @@ def search_shape(
         step = np.where(onward, np.clip(2 * move, *(family.bounds - at)), step)
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance
         within = _ROUGH if costly else within  # then each round takes one step in both
-        ahead = mode.variances if search.ahead is None else search.ahead
+        ahead = search.aim
         for move in (step / 2**halvings for halvings in range(12)):
             moved = family.at(at + move)
             try:

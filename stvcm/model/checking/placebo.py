@@ -181,7 +181,7 @@ def _tests(model: FittedModel, name: str, seed: int | None) -> pd.DataFrame:
     tester, group = VarianceTester(model, "spectral", _NULL_DRAWS, seed), model.design.group
     for effect in model.effects.all:
         if effect.kind == "smooth" and effect.term and effect.term.coefficient == name:
-            if not effect.components or model.effects.estimated(effect) != effect.components:
+            if not model.effects.is_testable(effect):
                 continue
             label = effect.term.label + (f"|{group.name}" if effect.deviation and group else "")
             if label not in rows:
