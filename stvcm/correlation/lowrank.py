@@ -28,7 +28,7 @@ from stvcm.correlation.neighbours import LONG_SERIES, Conditional
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia
 from stvcm.inputs.columns import distinct_rows
-from stvcm.linalg.blas import cholesky, cross_product, product
+from stvcm.linalg.blas import cholesky, product
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 
@@ -71,6 +71,17 @@ def low_rank_parts(
     return [p for p in parts if p.E.shape[1] <= min(_MOST_VALUES, _MOST_ENTRIES / n)]
 
 
+def common_to_a_map(
+    sites: Sites, names: Sequence[str], blocks: Sequence[Conditional]
+) -> list[_Part]:
+    """As `low_rank_parts`, for one of a panel's maps (`panel`). Its common shock is one value."""
+    if len(blocks) == 1 or "common" not in names:
+        return []
+    zero, E = np.zeros(1, dtype=np.intp), sparse.csr_array(np.ones((len(sites), 1)))
+    own = Sites(np.zeros((1, 1)), zero, 0.0 * zero, zero)
+    return [_Part(("common",), ("angle", "passing_shared"), own, E)]
+
+
 class SplitWhitening:
     """With no `parts`, it is `Vecchia` itself."""
 
@@ -87,9 +98,8 @@ class SplitWhitening:
         for owns, needs, sites, _ in parts:
             own = Covariance({k: v for k, v in values.items() if k in owns + needs})
             blank = np.zeros(len(sites))
-            self.parts.append(
-                Kernel(own, sites, blank, blank).on(sites.patch(np.arange(len(sites))), True)
-            )
+            alone = replace(kernel, covariance=own, sites=sites, known=blank, loading=blank)
+            self.parts.append(alone.on(sites.patch(np.arange(len(sites))), True))
         if not parts:
             return
         self.E = sparse.hstack([part.E for part in parts], format="csr")
@@ -100,6 +110,11 @@ class SplitWhitening:
         L, logdet = cholesky(np.eye(len(self.F)) + self.F.T @ self.A @ self.F)
         self.root = solve_triangular(L, self.F.T, lower=True).T  # K = root root'
         self.logdet += logdet
+
+    @property
+    def removed(self) -> np.ndarray:
+        """Y, (n, r), such that V^-1 = V0^-1 - Y Y'."""
+        return product(self.Q, self.root)
 
     def _effects(self, values: np.ndarray) -> np.ndarray:
         """The predicted u."""
@@ -119,22 +134,19 @@ class SplitWhitening:
 
     def gram(self, rows: Rows, root: np.ndarray) -> Blocks:
         """X'V^-1 X, where the rows of X are first scaled by `root`."""
-        gram = self.near.gram(rows, root)
+        less = None
         if self.parts:
-            columns = product(self.Q, self.root).T
-            gram -= cross_product(
-                np.array([rows.transposed_by_group(root * c).ravel() for c in columns])
-            )
-        return Blocks.of_coupled(gram, rows.layout.groups)
+            less = np.array([rows.transposed_by_group(root * c).ravel() for c in self.removed.T])
+        return Blocks.of_coupled(self.near.gram(rows, root, less), rows.layout.groups)
 
-    def gradient(self, R: np.ndarray) -> Counter[str]:
+    def gradient(self, R: np.ndarray, copies: int = 1) -> Counter[str]:
         """As for `Vecchia`, to which u is one more thing that was taken out of the residuals."""
         if not self.parts:
-            return self.near.gradient(R)
+            return self.near.gradient(R, copies)
         left = R - self.E @ self._effects(R)
-        gradient = self.near.gradient(np.hstack([left, self.E @ self.root]))
+        gradient = self.near.gradient(np.hstack([left, self.E @ self.root * copies**0.5]), copies)
         scores, explained = self.Q.T @ left, self.A @ self.root
-        G, start = self.A - explained @ explained.T - scores @ scores.T, 0
+        G, start = copies * (self.A - explained @ explained.T) - scores @ scores.T, 0
         for C in self.parts:
             own = slice(start, start := start + len(C.patch.rows))
             gradient.update(dict(C.contracted(G[own, own])))

@@ -14,7 +14,7 @@ the same way, into their mean and the contrasts between them.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,16 +22,15 @@ import numpy as np
 from scipy.linalg import helmert, solve_triangular
 
 from stvcm.correlation.covariance import Covariance, Differentiable, Kernel
+from stvcm.correlation.lowrank import SplitWhitening, common_to_a_map
 from stvcm.correlation.neighbours import Conditional
+from stvcm.correlation.panel_gram import gram_of_maps, panel_blocks
 from stvcm.correlation.sites import Patch, Sites
-from stvcm.correlation.vecchia import Vecchia
 from stvcm.linalg.blas import cholesky
-from stvcm.linalg.columns import Columns, row_product
-from stvcm.linalg.products import Blocks, stacked_cross_product
+from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 
 _STEP = 1e-5  # of the angle, in differences of the small T by T rotation
-_NEW_PLACES = 32  # whitened at a time
 
 
 class _Rotation(NamedTuple):
@@ -68,7 +67,7 @@ class _Maps(NamedTuple):
     groups: slice
     times: slice
     copies: int
-    whitening: Vecchia
+    whitening: SplitWhitening
 
 
 def map_sites(sites: Sites) -> Sites:
@@ -95,6 +94,7 @@ class PanelWhitening:
         )
 
         places, self.maps = map_sites(sites), []
+        common = common_to_a_map(places, list(covariance.values), blocks)
         for groups, g, partners in [(slice(0, 1), 1, G - 1), (slice(1, G), G - 1, -1)][:G]:
             for times, t, first in [(slice(0, 1), 1, True), (slice(1, T), T - 1, False)][:T]:
                 multiples = {}
@@ -107,7 +107,8 @@ class PanelWhitening:
                         {name: np.full((1, 1), slope) for name, slope in slopes.items() if slope},
                     )
                 kernel = _MapKernel(covariance, places, np.zeros(S), np.ones(S), multiples)
-                self.maps.append(_Maps(groups, times, g * t, Vecchia(kernel, blocks)))
+                whitening = SplitWhitening(kernel, blocks, common)
+                self.maps.append(_Maps(groups, times, g * t, whitening))
         self.logdet = S * G * self.in_time.logdet
         self.logdet += sum(maps.copies * maps.whitening.logdet for maps in self.maps)
 
@@ -150,50 +151,13 @@ class PanelWhitening:
         """
         cell = self.cell[:, 0]
         row = cell if source is None else source[cell]
-        factors = [
-            (self.in_time.matrix @ (root[cell, None] * by_row), by_place)
-            for by_row, by_place in _factors(rows.groups[0].columns, row)
-        ]
-        grams = [
-            stacked_cross_product(
-                (
-                    X
-                    for maps in self.maps
-                    if maps.groups.start == g
-                    for X in _whitened(maps, factors)
-                ),
-                rows.layout.width,
-            )
-            for g in range(min(rows.layout.groups, 2))
-        ]
-        G = rows.layout.groups
+        X = list(panel_blocks(rows.groups[0].columns, row, root[cell]))
+        G, width = rows.layout.groups, rows.layout.width
+        grams = np.zeros((min(G, 2), width, width))  # of the groups' mean, and of a contrast
+        for groups, times, _, whitening in reversed(self.maps):
+            grams[groups.start] += gram_of_maps(whitening, self.in_time.matrix[times], X)
         own = Blocks.of_dense(np.broadcast_to(grams[-1], (G, *grams[-1].shape)))
         return replace(own, between=(grams[0] - grams[1]) / G) if G > 1 else own
-
-
-def _factors(columns: Columns, cell: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each Kronecker block as values by row, (S, T, q), and values by place, (S, K)."""
-    place = columns.place[cell]
-    for block in columns.blocks:
-        if (place == place[:, :1]).all():
-            yield block.rows[cell], block.places[place[:, 0]]
-        else:  # the design's widest margin is not over these places
-            whole = row_product(block.rows, block.places[columns.place])
-            yield whole[cell], np.ones((len(cell), 1))
-
-
-def _whitened(maps: _Maps, factors: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.ndarray]:
-    """Rows of the whitened X. The space columns take the weights first, so X is never formed."""
-    for block, U in zip(maps.whitening.blocks, maps.whitening.U, strict=True):
-        for start in range(0, len(U), _NEW_PLACES):
-            stop = min(start + _NEW_PLACES, len(U))
-            used = block.patch.rows[: U.shape[1] - len(U) + stop]  # U is triangular
-            weights, parts = U[start:stop, : len(used), None], []
-            for by_row, by_place in factors:
-                own = by_row[used, maps.times]
-                X = own.reshape(len(used), -1).T @ (weights * by_place[used])
-                parts.append(X.reshape((stop - start) * own.shape[1], -1))
-            yield np.hstack(parts)
 
 
 def same_in_all_groups(sites: Sites, rows: Rows, root: np.ndarray) -> bool:

@@ -77,8 +77,11 @@ class Vecchia:
             values[block.targets] = solve_triangular(U[:, -block.new :], left, lower=True)
         return values
 
-    def gram(self, rows: Rows, root: np.ndarray) -> np.ndarray:
-        """The cross-products of the whitened X, whose rows are first scaled by `root`."""
+    def gram(self, rows: Rows, root: np.ndarray, less: np.ndarray | None = None) -> np.ndarray:
+        """The cross-products of the whitened X, whose rows are first scaled by `root`.
+
+        Those of the rows `less` are taken off.
+        """
         groups, width, group = rows.layout.groups, rows.layout.width, rows.group
 
         def whitened(block: Conditional, U: np.ndarray) -> np.ndarray:
@@ -88,7 +91,7 @@ class Vecchia:
                 X = row_product(group[own, None] == np.arange(groups), X)
             return product(U * root[own], X)
 
-        return stacked_cross_product(map(whitened, self.blocks, self.U), groups * width)
+        return stacked_cross_product(map(whitened, self.blocks, self.U), groups * width, less)
 
     def gradient(self, R: np.ndarray, copies: int = 1) -> Counter[str]:
         """dQ by parameter. R may hold several independent `copies` of the rows side by side."""

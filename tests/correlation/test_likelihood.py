@@ -9,7 +9,7 @@ from dense_errors import correlated_panel, covariance, gls, marginal, place_sds
 from numpy.testing import assert_allclose
 
 import stvcm
-from stvcm.correlation import neighbours
+from stvcm.correlation import neighbours, panel_gram
 from stvcm.engine.errors.gls import FixedResiduals
 
 BOTH = stvcm.Correlation(("x", "y"), "t")
@@ -196,9 +196,10 @@ def test_pql_is_the_mode_of_the_penalized_likelihood(family):
     assert abs(fit.params["income"] - 0.5) < 3 * fit.bse["income"]
 
 
-def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch):
+@pytest.mark.parametrize("balanced", [False, True])
+def test_the_gradient_of_the_approximation_equals_finite_differences(balanced, monkeypatch):
     monkeypatch.setattr(neighbours, "EXACT_ROWS", 10)
-    data = gappy(26, 16, 2)
+    data = correlated_panel(170, 3, 3) if balanced else gappy(26, 16, 2)
     model = stvcm.fit("v ~ income | provider", data, correlation=BOTH)._model
     problem, fitted = model.problem(), model.solution.errors.covariance
     working, R = (
@@ -207,7 +208,8 @@ def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch
     )
     at = fitted.moved(**{name: value + 0.05 for name, value in fitted.values.items()})
     point = FixedResiduals(problem.route, at, working, R)
-    assert len(point.whitening.parts) == 2
+    exactly = point.whitening.maps[0].whitening.parts if balanced else point.whitening.parts
+    assert len(exactly) == 2 - balanced
     for name, slope in zip(at.values, point.gradient, strict=True):
         ends = [
             FixedResiduals(problem.route, at.moved(**{name: at[name] + h}), working, R)
@@ -216,6 +218,40 @@ def test_the_gradient_of_the_approximation_equals_finite_differences(monkeypatch
         assert slope == pytest.approx((ends[0].criterion - ends[1].criterion) / 2e-6, rel=1e-4), (
             name
         )
+
+
+def test_a_large_panel_takes_its_common_shock_exactly():
+    """Where the rest is independent between places, nothing is left to approximate."""
+    data = correlated_panel(650, 4)
+    model = stvcm.fit("v ~ income", data, correlation=BOTH)._model
+    problem, working = model.problem(), model.problem().working_at(model.solution)
+    values = {"lasting_field": 0.0, "passing_field": 0.0, "passing_own": 1.0, "common": 0.01}
+    at = model.solution.errors.covariance.moved(**values)
+    kernel, R = working.kernel(at, problem.route.sites), working.z[:, None]
+    V = kernel.on(problem.route.sites.patch(np.arange(len(data)))).matrix()
+    expected = np.linalg.slogdet(V)[1] + (R.T @ np.linalg.solve(V, R)).item()
+    assert not problem.route.exact
+    assert FixedResiduals(problem.route, at, working, R).criterion == pytest.approx(expected, 1e-8)
+
+
+@pytest.mark.parametrize(("places", "gaps"), [(40, 0), (150, 5)])
+def test_a_short_panels_cross_products_go_time_by_time(places, gaps, monkeypatch):
+    monkeypatch.setattr(neighbours, "EXACT_ROWS", 100)
+    data = correlated_panel(places, 11).iloc[gaps:].drop(index=range(40, 40 + gaps))
+    formula = "v ~ income * (s(t, k=9) + s(x, y, k=12) + ti(t, x, y))"
+    fit, taken = stvcm.fit(formula, data, correlation=BOTH, weights="w"), []
+    problem, solution = fit._model.problem(), fit._model.solution
+    rows, root = problem.sample, np.sqrt(problem.sample.weights)
+    whitening, original = (
+        problem.route.whitening(problem.kernel_at(solution)),
+        panel_gram._time_by_time,
+    )
+    monkeypatch.setattr(panel_gram, "_time_by_time", lambda *a: taken.append(1) or original(*a))
+    X = root[:, None] * rows.dense(np.arange(len(data)))
+    expected = X.T @ whitening.solve(X)
+    size = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
+    assert_allclose(whitening.gram(rows, root).dense[0] / size, expected / size, atol=1e-10)
+    assert taken
 
 
 def test_a_panel_with_a_few_gaps_is_still_exact():
