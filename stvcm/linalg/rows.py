@@ -87,10 +87,11 @@ class Rows:
         starts = np.cumsum([0, *map(len, columns)]).tolist()
 
         def fewer(whole: Columns) -> Columns:
-            blocks = [
-                KroneckerBlock(whole.blocks[b].rows[:, own], whole.blocks[b].places[:, :K], start)
-                for (b, own, K), start in zip(pieces, starts, strict=False)
-            ]
+            blocks = []
+            for (number, own, K), start in zip(pieces, starts, strict=False):
+                block = whole.blocks[number]
+                by_row = block.rows.compress(own, axis=1)  # indexing would give Fortran order
+                blocks.append(KroneckerBlock(by_row, block.places[:, :K], start))
             return Columns(tuple(blocks), whole.place)
 
         groups = tuple(replace(part, columns=fewer(part.columns)) for part in self.groups)

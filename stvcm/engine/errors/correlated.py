@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from stvcm.correlation.route import Route
 from stvcm.correlation.sites import Sites
 from stvcm.correlation.vecchia import Vecchia
 from stvcm.engine.errors.error_search import ErrorSearch
-from stvcm.engine.errors.gls import Regression
+from stvcm.engine.errors.gls import FixedResiduals, Regression
 from stvcm.engine.errors.large_errors import fit_large, is_costly, null_of_large
 from stvcm.engine.errors.working import Working
 from stvcm.engine.newton import TOLERANCE
@@ -95,7 +97,17 @@ class CorrelatedProblem:
             self.sample, self.family, self.route, full.penalty, self.restricted, zero
         )
         search = ErrorSearch(model, self.names, False, tolerance, None)
-        return null_of_large(search, full, self.working_at(full))
+        if full not in self._at_full:
+            assert full.errors is not None
+            working = self.working_at(full)
+            R = model.moments(full, working)
+            self._at_full[full] = FixedResiduals(self.route, full.errors.covariance, working, R)
+        return null_of_large(search, full, self._at_full[full])
+
+    @cached_property
+    def _at_full(self) -> WeakKeyDictionary[Solution, FixedResiduals]:
+        """What the tests of one fit share."""
+        return WeakKeyDictionary()
 
     def working_at(self, solution: Solution) -> Working:
         assert solution.errors is not None

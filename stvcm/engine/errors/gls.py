@@ -16,6 +16,7 @@ Cullis 1995).
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -127,7 +128,18 @@ class FixedResiduals(_AtCovariance):
     ) -> None:
         super().__init__(route, covariance, working)
         self.R = R
-        self.criterion = self.whitening.logdet + float(np.vdot(R, self.whitening.solve(R)))
+        self.criterion = self._criterion()
+
+    def _criterion(self) -> float:
+        return self.whitening.logdet + float(np.vdot(self.R, self.whitening.solve(self.R)))
+
+    def with_residuals(self, R: np.ndarray) -> FixedResiduals:
+        """For a similar R, which shares the whitening and the information."""
+        other = copy(self)
+        other.R, other.information = R, self.information
+        other.criterion = other._criterion()
+        vars(other).pop("gradient", None)
+        return other
 
 
 class GLS(_AtCovariance):

@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stvcm.engine.errors.error_search import ENOUGH, ErrorSearch
+from stvcm.engine.errors.error_search import ErrorSearch
 from stvcm.engine.errors.gls import FixedResiduals
 from stvcm.engine.errors.scoring import promised_fall
-from stvcm.engine.errors.working import Working
 from stvcm.engine.screening import MANY_COLUMNS, strong_columns
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
@@ -21,6 +20,7 @@ from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 
 _COSTLY_WORK = 1e10  # rows times squared columns
+_DECISIVE = 30.0  # a statistic beyond which a rough gain will do, if it is small beside the excess
 _ENOUGH = 0.5  # a promised fall: 0.7 standard errors, over all the parameters together
 
 
@@ -39,28 +39,27 @@ def fit_large(whole: ErrorSearch, products: CrossProducts, varying: np.ndarray |
     point = whole.at(point.covariance, point.working, point.solution.variances)
     point, settled = whole.settle(point, _ENOUGH)
     there = FixedResiduals(point.route, point.covariance, point.working, point.R)
+    left = promised_fall(there, whole.bounds)
     solution = whole.finished(point, settled, sd_dof)
     assert solution.errors is not None
-    return solution.amended(
-        errors=replace(solution.errors, left=promised_fall(there, whole.bounds))
-    )
+    return solution.amended(errors=replace(solution.errors, left=left))
 
 
-def null_of_large(whole: ErrorSearch, full: Solution, working: Working) -> Solution:
+def null_of_large(whole: ErrorSearch, full: Solution, at_full: FixedResiduals) -> Solution:
     """A test's null fit on the full fit's cross-products, less what new errors would gain for it.
 
     A small gain is what a first step promises. A larger one is measured on the narrowed model.
     """
-    model, errors = whole.model, full.errors
+    model, errors, working = whole.model, full.errors, at_full.working
     assert errors is not None and model.held is not None
     null = model.fitted(full.products, full.variances * ~model.held, whole.tolerance, screen=True)
     criterion = null.criterion + working.to_response(model.rows, full.family, null.scale)
-    there = FixedResiduals(model.route, errors.covariance, working, model.moments(null, working))
-    rise, gain, settled = criterion - full.criterion, promised_fall(there, whole.bounds), True
-    if gain - errors.left > max(_ENOUGH / 2, 0.02 * rise):
+    gain = promised_fall(at_full.with_residuals(model.moments(null, working)), whole.bounds)
+    rise, settled = criterion - full.criterion, True
+    if gain - errors.left > max(_ENOUGH / 2, (rise - _DECISIVE) / 10):
         narrow = _narrowed(whole, null.factor.system.diagonal)[0]
         first = narrow.at(errors.covariance, working, null.variances)
-        last, settled = narrow.settle(first, max(ENOUGH, 0.01 * (rise - 3 * gain)))
+        last, settled = narrow.settle(first, narrow.enough)
         gain = first.criterion - last.criterion
     return null.amended(
         criterion=criterion - max(gain - errors.left, 0),
