@@ -105,5 +105,6 @@ class Solution:
 
     def covariance(self, contrasts: np.ndarray) -> np.ndarray:
         """The posterior covariance of contrasts' b, for contrasts of shape (columns, q)."""
-        covariance = self.scale * contrasts.T @ self.factor.solve(contrasts)
+        used = np.flatnonzero(contrasts.any(axis=1))
+        covariance = self.scale * contrasts[used].T @ self.factor.solve_on(used, contrasts[used])
         return (covariance + covariance.T) / 2

@@ -28,6 +28,10 @@ class Gaussian(Family):
     def saturated_constant(self, y: np.ndarray, weights: np.ndarray) -> float:
         return 0.0
 
+    def unit_deviance(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Written out, which spares a summary the second that statsmodels takes to load."""
+        return weights * (y - self.mean(eta)) ** 2
+
     def distribution(self, mean: np.ndarray, weights: np.ndarray, scale: float) -> Any:
         from scipy import stats
 

@@ -22,10 +22,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas
 
 from stvcm.engine.solution import Solution
@@ -33,7 +35,7 @@ from stvcm.errors import DataError
 from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inference.spectrum import Spectrum, spectrum
 from stvcm.inputs.limits import check_memory
-from stvcm.linalg.blas import cholesky, mirrored, product
+from stvcm.linalg.blas import cholesky, cross_product, mirrored, product
 from stvcm.linalg.columns import chunks
 
 # Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
@@ -45,6 +47,22 @@ class Mixed(NamedTuple):
 
     components: tuple[int, ...]
     pooled: bool = False  # whether it holds several groups' smooth deviations
+
+
+class FactoredBasis(NamedTuple):
+    """B at some points, as a product. At one time, a space-time basis has few distinct columns."""
+
+    values: np.ndarray  # (points, r)
+    mixing: sparse.csr_matrix  # (r, q)
+
+    @classmethod
+    def of(cls, basis: np.ndarray) -> FactoredBasis:
+        return cls(basis, sparse.identity(basis.shape[1], format="csr"))
+
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """B(x)' matrix B(x) at each point."""
+        inner = self.mixing @ (self.mixing @ matrix).T
+        return np.einsum("ij,ij->i", product(self.values, inner), self.values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +96,7 @@ class Limits:
 def simultaneous_limits(
     solution: Solution,
     contrasts: Sequence[np.ndarray],
-    basis: Callable[[slice], np.ndarray],
+    basis: Callable[[slice], FactoredBasis],
     points: int,
     *,
     mixed: Sequence[Mixed] = (),
@@ -114,7 +132,7 @@ def simultaneous_limits(
                 drawn = _posterior_errors(*_zeros_apart(rival, mixed), every, stop - start, rng)[0]
                 apart = every.T @ (rival.coefficients - solution.coefficients)
                 errors[:, start:stop] = drawn + apart[:, None]
-        covariance = errors @ errors.T / n_sim
+        covariance = cross_product(errors.T) / n_sim
     dof = solution.residual_dof
     if np.isfinite(dof):  # the scale is estimated too
         errors *= np.sqrt(dof / rng.chisquare(dof, n_sim))
@@ -128,10 +146,11 @@ def simultaneous_limits(
         block = basis(rows)
         for f in range(len(contrasts)):
             own = slice(f * width, (f + 1) * width)
-            variance = np.einsum("ij,ij->i", block @ covariance[own, own], block)
+            variance = block.quadratic(covariance[own, own])
             se[f, rows] = np.sqrt(np.maximum(variance, 0))
-            standard = block * (unit / np.where(variance > 0, se[f, rows], np.inf))[:, None]
-            deviations = blas.sgemm(1.0, single[own].T, standard.astype(np.float32).T).T
+            standard = block.values * (unit / np.where(variance > 0, se[f, rows], np.inf))[:, None]
+            drawn = block.mixing.astype(np.float32) @ single[own]
+            deviations = blas.sgemm(1.0, drawn.T, standard.astype(np.float32).T).T
             largest[f] = np.max([largest[f], deviations.max(axis=0), -deviations.min(axis=0)], 0)
 
     if bonferroni:
@@ -193,8 +212,9 @@ def _posterior_errors(
         k = grid / (1 + np.outer(term.values, grid))  # (columns, variances)
         shift = (k - (fitted_sd[:, None] / sd) ** 2) * term.scores[:, None]
         stretch = sd * np.sqrt(k) - fitted_sd[:, None]
-        errors += joint[:q, own] / fitted_sd @ (shift[:, drawn] + stretch[:, drawn] * draws[own])
-    return errors, errors @ errors.T / n_sim
+        moves = shift.take(drawn, 1) + stretch.take(drawn, 1) * draws[own]
+        errors += product(joint[:q, own] / fitted_sd, moves)
+    return errors, cross_product(errors.T) / n_sim
 
 
 def _root(joint: np.ndarray, q: int) -> np.ndarray:
@@ -229,10 +249,11 @@ def _joint_covariance(
     edges = np.cumsum([contrasts.shape[1], *map(len, sds)])
     spans = [slice(a, b) for a, b in pairwise(edges)]
     joint = np.eye(edges[-1])
-    solved = solution.scale * factor.solve(contrasts)
-    joint[: edges[0], : edges[0]] = contrasts.T @ solved
+    used = reduce(np.union1d, (s.columns for s in spectra), np.flatnonzero(contrasts.any(axis=1)))
+    solved = solution.scale * factor.solve_on(used, contrasts[used])
+    joint[: edges[0], : edges[0]] = product(contrasts[used].T, solved)
     for a, term in enumerate(spectra):
-        joint[spans[a], : edges[0]] = readers[a].T @ solved[term.columns]
+        joint[spans[a], : edges[0]] = readers[a].T @ solved[np.isin(used, term.columns)]
     # The widest term goes last in each pair, so that it never needs a solve of its own.
     order = sorted(range(len(spectra)), key=lambda a: len(sds[a]))
     for position, a in enumerate(order[:-1]):

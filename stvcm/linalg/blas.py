@@ -41,7 +41,8 @@ def add_product(total: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
 
 def cross_product(matrix: np.ndarray) -> np.ndarray:
     """matrix.T @ matrix, at half the cost."""
-    return mirrored(blas.dsyrk(1.0, matrix.T))
+    flip = matrix.flags.f_contiguous  # BLAS then needs no copy
+    return mirrored(blas.dsyrk(1.0, matrix if flip else matrix.T, trans=flip))
 
 
 def mirrored(triangle: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, check_level, listing, suggestion
-from stvcm.inference.bands import Limits, Mixed, simultaneous_limits
+from stvcm.inference.bands import FactoredBasis, Limits, Mixed, simultaneous_limits
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import as_frame
 from stvcm.mixed_frequency import plots
@@ -108,9 +108,15 @@ def smooth_band(
         solution = estimate.solution
         contrast = np.eye(len(estimate.coefficients), block.stop)[:, block]
         limits = simultaneous_limits(
-            solution, [contrast], basis.__getitem__, len(points),
-            mixed=[Mixed(design.components(term))], level=level, n_sim=n_sim, seed=seed,
-        )  # fmt: skip
+            solution,
+            [contrast],
+            lambda rows: FactoredBasis.of(basis[rows]),
+            len(points),
+            mixed=[Mixed(design.components(term))],
+            level=level,
+            n_sim=n_sim,
+            seed=seed,
+        )
         # Clustering adds variance to the model's, and has fewer degrees of freedom.
         added = estimate.covariance[block, block] - solution.covariance(contrast)
         variance = np.maximum(np.einsum("ij,ij->i", basis @ added, basis), 0)

@@ -16,6 +16,8 @@ from stvcm.design.domains import Domain
 from stvcm.design.factors import Covariate
 from stvcm.design.terms import MarginalSmooth, Term
 from stvcm.errors import DataError, check_choice, listing, suggestion
+from stvcm.inference.bands import FactoredBasis
+from stvcm.inputs.columns import distinct_rows
 from stvcm.inputs.labels import plain_label
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.model.fitted import FittedModel, look_up
@@ -228,17 +230,23 @@ class CoefficientFunction:
         effects = self.model.effects.all
         return [e for e in effects if e.kind == "shrunk" and np.isin(e.base, own).any()]
 
-    def basis(self, points: Mapping[Domain, np.ndarray], rows: slice) -> np.ndarray:
+    def basis(self, points: Mapping[Domain, np.ndarray], rows: slice) -> FactoredBasis:
+        """At some of the points. A margin with few distinct values there is held by indicators."""
         marginals = {s for term in self.terms for s in term.marginals if s.domain in self.domains}
-        values = {m: self._columns(m, points[m.domain][rows]) for m in marginals}
-        parts = [
-            reduce(
-                row_product,
-                [values[marginal] for marginal in term.marginals if marginal in marginals],
-            )
-            for term in self.terms
-        ]
-        return np.hstack([np.ones((rows.stop - rows.start, 1)), *parts])
+        values, mixing = {}, {}
+        for m in marginals:
+            distinct, number = distinct_rows(own := points[m.domain][rows])
+            if len(distinct) < m.margin.width:
+                values[m], mixing[m] = np.eye(len(distinct))[number], self._columns(m, distinct)
+            else:
+                values[m], mixing[m] = self._columns(m, own), sparse.identity(m.margin.width)
+        used = [[m for m in term.marginals if m in marginals] for term in self.terms]
+        parts = [reduce(row_product, map(values.__getitem__, own)) for own in used]
+        mixers = [reduce(sparse.kron, map(mixing.__getitem__, own)) for own in used]
+        return FactoredBasis(
+            np.hstack([np.ones((rows.stop - rows.start, 1)), *parts]),
+            sparse.block_diag([np.ones((1, 1)), *mixers], format="csr"),
+        )
 
     def _columns(self, marginal: MarginalSmooth, points: np.ndarray) -> np.ndarray:
         if marginal.domain is not self.along:
@@ -262,9 +270,9 @@ class CoefficientFunction:
         estimate, variance = np.empty(count), np.full(count, np.nan)
         for rows in chunks(count, len(weights)):
             basis = self.basis(points, rows)
-            estimate[rows] = basis @ weights
+            estimate[rows] = basis.values @ (basis.mixing @ weights)
             if covariance is not None:
-                variance[rows] = np.einsum("ij,ij->i", basis @ covariance, basis)
+                variance[rows] = basis.quadratic(covariance)
         own = np.flatnonzero(self.constant)
         if not self.terms and len(own) and solution.penalty.removed[own].all():
             estimate[:], variance[:] = np.nan, np.nan  # aliased, which is not the same as zero

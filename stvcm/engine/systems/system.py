@@ -54,6 +54,12 @@ class Factorization(ABC):
     def covariance(self) -> Blocks:
         """The parts of H^-1 that give the variance of a row's prediction."""
 
+    def solve_on(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A block of H^-1 times a matrix. `rows`, in rising order, are its rows and columns."""
+        whole = np.zeros((len(self.precision), values.shape[1]))
+        whole[rows] = values
+        return self.solve(whole)[rows]
+
     def root(self, values: np.ndarray) -> np.ndarray:
         """M times a matrix, where M M' gives every fitted value the covariance that H^-1 does."""
         inverse = self.solve(np.eye(len(values)))
@@ -136,6 +142,10 @@ class DenseFactorization(Factorization):
 
     def inverse(self) -> np.ndarray:
         return mirrored(self._triangle)
+
+    def solve_on(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        block = mirrored(self._triangle[np.ix_(rows, rows)])
+        return product(block, values) if values.size else values
 
     @cached_property
     def edf(self) -> np.ndarray:

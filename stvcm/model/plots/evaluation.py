@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ class Evaluator:
     level: float
     mean: bool  # whether to leave the link scale
     residuals: bool
+    # The outlines and fine grids so far, by domains and places. Most pictures have the same.
+    _grounds: dict[object, tuple[list[Outlines], Surface]] = field(default_factory=dict)
 
     def curves(self, picture: Picture) -> list[Sheet]:
         domain, *factor = picture.domains
@@ -81,9 +83,13 @@ class Evaluator:
         borders = large_outlines(picture.domains[0], polygons)
         places = [plane.drawn(own) for own in self._places(picture)]
         everywhere = np.vstack(places)
-        regions = [_region(plane, own if len(own) else everywhere, borders) for own in places]
-        whole = replace(regions[0], shapes=[shape for one in regions for shape in one.shapes])
-        surface = replace(Surface.within(whole, plane.aspect), borders=borders)
+        key = picture.domains, tuple(own.tobytes() for own in places)
+        if key not in self._grounds:
+            regions = [_region(plane, own if len(own) else everywhere, borders) for own in places]
+            whole = replace(regions[0], shapes=[shape for one in regions for shape in one.shapes])
+            surface = replace(Surface.within(whole, plane.aspect), borders=borders)
+            self._grounds[key] = regions, surface
+        regions, surface = self._grounds[key]
         rows = self._sheets(picture, plane.points(surface.points))
         sheets, bases, nodes = [], [], []
         for view, own, region, row in zip(self.views, places, regions, rows, strict=True):
