@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode
-from stvcm.engine.screening import MANY_COLUMNS, Corrected, fit_strong
+from stvcm.engine.screening import Corrected, fit_strong, is_large
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
@@ -33,15 +32,10 @@ def fit_reml(
 
     A `start` is taken to be close, unless `screen` asks for the search on the strong columns.
     """
-    system, costly = build_system(products.gram), products.layout.width >= MANY_COLUMNS
-    cheaper = None
-    if costly and (start is None or screen):
+    system, large = build_system(products.gram), is_large(products.layout)
+    if large and (start is None or screen):
         strong = fit_strong(products, penalty, start, held, restricted, known_scale, on_step)
-        start, cheaper = (
-            strong.variances,
-            partial(Corrected, strong) if strong.share < 0.5 else None,
-        )
-        del strong  # its cross-products are large
+        start = strong.variances
         held = np.ones(len(start), dtype=bool) if tolerance >= 1 else held
     search = search_variances(
         lambda variances: GaussianMode(
@@ -53,8 +47,7 @@ def fit_reml(
         held,
         tolerance,
         on_step,
-        costly,
-        cheaper,
+        Corrected if large else None,
     )
     mode = search.trial
     return Solution(

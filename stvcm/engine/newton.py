@@ -16,6 +16,8 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from stvcm.engine.quadratic import bounded_step
+
 MOST_STEPS = 100
 TOLERANCE = 1e-9  # on the criterion's predicted fall; it is a deviance, so this has no units
 _NEAR = 1e-5  # below this fall, rounding in the criterion can exceed what a step gains
@@ -84,6 +86,8 @@ def minimise(
     for _ in range(MOST_STEPS):
         if held.all():
             return Search(trial, trace, True, "there was no variance to estimate")
+        if np.isinf(tolerance):
+            return Search(trial, trace, True, "the last step was too short to check")
         variances, derivatives = trial.variances, trial.derivatives()
         # x is like the log variance for a term that matters, and like the variance itself near
         # zero, so that zero is reached in one step, not approached.
@@ -93,7 +97,7 @@ def minimise(
         hessian = secant.corrected(variances, derivatives, unit) + np.diag(gradient)
         blocked = ((variances <= 0) & (gradient >= 0)) | ((variances >= ceiling) & (gradient <= 0))
         floor = np.log(np.maximum(1 - variances / unit, 1e-300))
-        step = _bounded_step(gradient, hessian, ~(held | blocked), floor, longest)
+        step = _step(gradient, hessian, ~(held | blocked), floor, longest)
         fall = -float(gradient @ step)
         proposals = (
             np.where(held, variances, _moved(variances, unit, step / 2**halvings, floor, ceiling))
@@ -164,25 +168,14 @@ class _Secant:
         return units * (derivatives.hessian + self.lacking)
 
 
-def _bounded_step(
+def _step(
     gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray, floor: np.ndarray, longest: float
 ) -> np.ndarray:
-    """Newton's step, downhill even where the criterion is not convex, and within the bounds."""
+    """Newton's step in the `free` components, which takes no variance below zero."""
     step = np.zeros(len(gradient))
-    if not free.any():
-        return step
-    values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
-    values = np.maximum(np.abs(values), 1e-7)
-    inside = -vectors @ (vectors.T @ gradient[free] / values)
-    # The lower bounds in terms of the step before `_bent`.
-    lowest = -np.expm1(-np.maximum(floor[free], -LARGEST_MOVE))
-    if (inside < lowest).any() or (inside > longest).any():
-        from scipy.optimize import lsq_linear
-
-        root = np.sqrt(values)[:, None] * vectors.T
-        bounds = (lowest, longest)
-        inside = lsq_linear(root, root @ inside, bounds, method="bvls").x
-    step[free] = inside
+    if free.any():
+        lowest = -np.expm1(-np.maximum(floor[free], -LARGEST_MOVE))  # the floor before `_bent`
+        step[free] = bounded_step(gradient[free], hessian[np.ix_(free, free)], lowest, longest)
     return step
 
 

@@ -18,7 +18,7 @@ from stvcm.engine.generalized.shape_search import search_shape
 from stvcm.engine.generalized.warm_start import warm_start
 from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.screening import MANY_COLUMNS
+from stvcm.engine.screening import is_large
 from stvcm.engine.search import starting_variances
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
@@ -103,7 +103,7 @@ class Problem:
     def _first(self, penalty: Penalty, on_step: Callable[[], object] | None) -> Solution:
         """Starting values, from a rough fit of the working model at the data."""
         assert self.sample is not None
-        if self.products.layout.width >= MANY_COLUMNS:
+        if is_large(self.products.layout):
             return warm_start(self.sample, self.family, penalty, self.products, on_step)
         family, first = self.family, fit_reml(self.products, penalty, tolerance=10.0)
         if isinstance(family, ExtendedFamily) and family.estimate_shape:
@@ -151,12 +151,13 @@ class Problem:
             )
 
         if isinstance(self.family, ExtendedFamily) and self.family.estimate_shape:
-            return laplace_solution(search_shape(search, self.family, start, tolerance))
+            large = is_large(self.products.layout)
+            return laplace_solution(search_shape(search, self.family, start, tolerance, large))
         return laplace_solution(search(self.family, None, start, tolerance))
 
     def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
         """A test's null fit, in which the components in `zero` are held at zero."""
-        if self.products.layout.width >= MANY_COLUMNS and self.family.linear and not self.series:
+        if is_large(self.products.layout) and self.family.linear and not self.series:
             # The strong columns' variances miss the least criterion by a few tenths at most.
             rough = self.solve(full.penalty, full, zero, tolerance=1.0)
             if rough.criterion - full.criterion > _OVERWHELMING:

@@ -39,6 +39,7 @@ class Mode:
 
     variances: np.ndarray  # v, (m,)
     penalty: Penalty
+    products: CrossProducts  # for other families than Gaussian, of the working model
     factor: Factorization  # of H
     integrated: Factorization  # over the coefficients that the likelihood integrates out
     coefficients: np.ndarray  # b, (p,)
@@ -46,6 +47,7 @@ class Mode:
     dof: float  # of the scale; infinite when it is known
     deviance: float  # without the penalty
     criterion: float  # C
+    information: np.ndarray | None = None  # (m, m), once the derivatives have it
 
     def integrate(self, restricted: bool) -> None:
         """REML integrates over all coefficients, ML over the random ones only."""
@@ -76,7 +78,8 @@ class Mode:
         gradient = S @ by_column  # (m,)
         Sb, SLb = S * b, S * b * L  # (m, p)
         r = SLb @ b / self.scale
-        information = self.integrated.information(S)  # (m, m)
+        if (information := self.information) is None:
+            information = self.information = self.integrated.information(S)
         hessian = (
             2 * SLb @ self.factor.smooth(Sb.T) / self.scale
             - information
@@ -131,7 +134,7 @@ class GaussianMode(Mode):
         restricted: bool,
         known_scale: bool = False,
     ) -> None:
-        self.variances, self.penalty = variances, penalty
+        self.products, self.variances, self.penalty = products, variances, penalty
         self.factor = system.factor(penalty.precision(variances, system.diagonal))
         self.integrate(restricted)
         self.coefficients = self.factor.solve(products.rhs)

@@ -23,11 +23,15 @@ from stvcm.engine.search import search_variances
 from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts, Layout
 
-MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter
+_MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter
 _ROUGH = 3.0  # a promised fall at which it is time to look for more strong columns
-_CLOSE = 0.3  # and one at which the search on them takes its last step
+_CLOSE = 0.02  # how near their optimum it ends, since the weak columns move that by more
 _WEAK = 0.3  # G_ii / L_i
 _FEWEST = 50  # of each component's columns, so that a variance near zero can still rise
+
+
+def is_large(layout: Layout) -> bool:
+    return layout.width >= _MANY_COLUMNS
 
 
 def strong_columns(
@@ -56,8 +60,6 @@ class StrongFit(NamedTuple):
     coefficients: np.ndarray
     scale: float
     edf: float
-    evaluate: Callable[[np.ndarray], Mode]
-    share: float  # of the columns
 
 
 def fit_strong(
@@ -84,13 +86,13 @@ def fit_strong(
         if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
             break
         kept |= strong  # more columns matter at these variances
-    if 2 * search.left > _CLOSE / 10:
-        search = search_variances(evaluate, weights, system.diagonal, start, held, _CLOSE, on_step)
+    if search.doubt > _CLOSE:
+        search = search_variances(evaluate, weights, system.diagonal, start, held, 0.3, on_step)
         start = search.aim
     coefficients = np.zeros(layout.size)
     coefficients[own] = search.trial.coefficients
-    mode, share = search.trial, len(own) / layout.size
-    return StrongFit(start, coefficients, mode.scale, float(mode.factor.edf.sum()), evaluate, share)
+    mode = search.trial
+    return StrongFit(start, coefficients, mode.scale, float(mode.factor.edf.sum()))
 
 
 class Corrected:
@@ -100,15 +102,26 @@ class Corrected:
     about ten times as near the true one as a Newton step from `exact` does.
     """
 
-    def __init__(self, strong: StrongFit, exact: Mode) -> None:
-        self.strong, self.origin = strong, exact.variances
-        own = strong.evaluate(exact.variances)
+    def __init__(self, exact: Mode) -> None:
+        products, penalty, self.origin = exact.products, exact.penalty, exact.variances
+        diagonal, layout = exact.factor.system.diagonal, products.layout
+        kept = np.flatnonzero(strong_columns(penalty, self.origin, diagonal, layout))
+        fewer = products.on(kept)
+        self.strong = partial(
+            GaussianMode,
+            fewer,
+            build_system(fewer.gram),
+            penalty.on(layout.coefficients_of(kept)),
+            restricted=exact.integrated is exact.factor,
+            known_scale=np.isinf(exact.dof),
+        )
+        own = self.strong(exact.variances)
         whole, part = exact.derivatives(), own.derivatives()
         self.level = exact.criterion - own.criterion
         self.gradient, self.hessian = whole.gradient - part.gradient, whole.hessian - part.hessian
 
     def __call__(self, variances: np.ndarray) -> Trial:
-        own, step = self.strong.evaluate(variances), variances - self.origin
+        own, step = self.strong(variances), variances - self.origin
         part, bend = own.derivatives(), self.hessian @ step
         whole = replace(
             part, gradient=part.gradient + self.gradient + bend, hessian=part.hessian + self.hessian

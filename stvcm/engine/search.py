@@ -5,8 +5,9 @@
 2. Take Newton steps, with the criterion's exact derivatives (`newton`, `reml`).
 3. Scan again. If a variance has a separate, lower minimum, move there and go back to 2.
 
-A `costly` search starts from the answer for its strong columns (`screening`). Derivatives cost
-twice as much as the criterion, so its last step goes without.
+A large model starts from the answer for its strong columns, and aims its steps with their `cheaper`
+criterion (`screening`). Derivatives cost twice as much as the criterion, so its last step goes
+without.
 """
 
 from __future__ import annotations
@@ -50,11 +51,10 @@ def search_variances(
     held: np.ndarray | None,
     tolerance: float,
     on_step: Callable[[], object] | None,
-    costly: bool = False,
     cheaper: Cheaper | None = None,
 ) -> Search[Mode]:
     held = penalty.held if held is None else held | penalty.held
-    ceiling = penalty.ceiling(diagonal)
+    ceiling, costly = penalty.ceiling(diagonal), cheaper is not None
     longest = _SHORT_MOVE if costly else LARGEST_MOVE
     newton = partial(minimise, ceiling=ceiling, held=held, on_step=on_step, longest=longest)
     descend = partial(newton, evaluate, tolerance=max(tolerance, LAST_STEP * costly))
@@ -63,29 +63,39 @@ def search_variances(
         search = descend(_leap(evaluate, start, held))
     else:
         search = descend(evaluate(penalty.with_given(start)))
-    if tolerance >= 1:  # a rough fit, for starting values, need not look for a better optimum
-        return search
-    for _ in range(np.count_nonzero(~held)):
+    # A rough fit, for starting values, need not look for a better optimum.
+    for _ in range(np.count_nonzero(~held) if tolerance < 1 else 0):
         if (better := _rival(evaluate, search.trial, held)) is None:
             break
         search = descend(better).after(search.trace)
-    if not costly or (tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance):
-        return search  # or only the criterion is wanted, and the step's promise gives that
+    if cheaper is None or search.ahead is None:
+        return search
 
-    if cheaper is not None and search.doubt > _MISS:
-        search = _aimed_better(search, cheaper(search.trial), newton)
+    aimed = partial(_aimed_better, cheaper, newton, np.clip(tolerance, _MISS, 1e-3))
+    search = aimed(search)
+    if tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance:
+        return search  # only the criterion is wanted, and the step's promise gives that
     while search.ahead is not None and search.left >= _MISS:
-        promised, before = search.left, search.trial.criterion
-        search = replace(search, trial=evaluate(search.ahead), left=0.0, ahead=None)
-        search.trace.append(np.append(search.trial.criterion, search.trial.variances))
+        promised, before, ahead = search.left, search.trial.criterion, search.ahead
+        trace, doubt, information = search.trace, search.doubt, _reusable(search.trial, ahead)
+        del search  # so that two large factors are not held at once
+        search = Search(evaluate(ahead), trace, True, "the last step gained what it promised")
+        search.trial.information = information
+        trace.append(np.append(search.trial.criterion, search.trial.variances))
         # A step that gains a share e less than it promised leaves about e^2 of that to be gained.
         gain = before - search.trial.criterion
-        if max((gain - promised) ** 2 / promised, search.doubt) < max(tolerance, _MISS):
-            return replace(search, stopped="the last step gained what it promised")
+        if max((gain - promised) ** 2 / promised, doubt) < max(tolerance, _MISS):
+            return search
         if gain < promised / 2:  # the promises are poor, so go on in the ordinary way
             return descend(search.trial, tolerance=_MISS).after(search.trace)
-        search = descend(search.trial, tolerance=LAST_STEP).after(search.trace)
+        search = aimed(descend(search.trial, tolerance=LAST_STEP).after(search.trace))
     return search
+
+
+def _reusable(mode: Mode, variances: np.ndarray) -> np.ndarray | None:
+    """An estimated information is slow and a few per cent off, so it serves after a short step."""
+    near = np.allclose(variances, mode.variances, rtol=0.1, atol=0)
+    return mode.information if near and mode.integrated.probed else None
 
 
 def _rival(evaluate: Callable[[np.ndarray], Mode], mode: Mode, held: np.ndarray) -> Mode | None:
@@ -95,14 +105,17 @@ def _rival(evaluate: Callable[[np.ndarray], Mode], mode: Mode, held: np.ndarray)
 
 
 def _aimed_better(
-    search: Search[Mode], near: Callable[[np.ndarray], Trial], newton: Callable[..., Search[Trial]]
+    cheaper: Cheaper, newton: Callable[..., Search[Trial]], allowed: float, search: Search[Mode]
 ) -> Search[Mode]:
-    """With its step ahead going to the minimum of `near`."""
-    if search.ahead is None:
+    """With its step ahead going to the minimum of a `cheaper` criterion, if it is in doubt."""
+    if search.trial.factor.probed:  # its Hessian's own error would undo a finer aim
+        allowed = max(allowed, search.left / 300)
+    if search.ahead is None or search.doubt < allowed:
         return search
+    near = cheaper(search.trial)
     found = newton(near, near(search.ahead), tolerance=1e-3)
     left = search.trial.criterion - found.trial.criterion + found.left
-    if found.ahead is None or left <= 0:
+    if found.ahead is None or not 0 < left < 5 * search.left:
         return search
     return replace(search, ahead=found.ahead, left=left, doubt=search.doubt / 300)
 

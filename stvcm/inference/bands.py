@@ -35,7 +35,7 @@ from stvcm.errors import DataError
 from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inference.spectrum import Spectrum, spectrum
 from stvcm.inputs.limits import check_memory
-from stvcm.linalg.blas import cholesky, cross_product, mirrored, product
+from stvcm.linalg.blas import cholesky, cross_product, mirrored, product, quadratic_forms
 from stvcm.linalg.columns import chunks
 
 # Wider terms keep their fitted variance: decomposing them is slow, and so many columns pin it down.
@@ -62,7 +62,7 @@ class FactoredBasis(NamedTuple):
     def quadratic(self, matrix: np.ndarray) -> np.ndarray:
         """B(x)' matrix B(x) at each point."""
         inner = self.mixing @ (self.mixing @ matrix).T
-        return np.einsum("ij,ij->i", product(self.values, inner), self.values)
+        return quadratic_forms(self.values, inner)
 
 
 @dataclass(frozen=True, eq=False)

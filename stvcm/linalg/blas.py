@@ -45,6 +45,13 @@ def cross_product(matrix: np.ndarray) -> np.ndarray:
     return mirrored(blas.dsyrk(1.0, matrix if flip else matrix.T, trans=flip))
 
 
+def quadratic_forms(rows: np.ndarray, symmetric: np.ndarray) -> np.ndarray:
+    """x'Mx for each row x. One triangle of M gives it at half the cost."""
+    half = blas.dtrmm(2.0, symmetric if symmetric.flags.f_contiguous else symmetric.T, rows.T).T
+    twice = np.einsum("ij,ij->i", half, rows)  # which counts the diagonal twice
+    return twice - np.einsum("ij,j,ij->i", rows, np.diag(symmetric), rows)
+
+
 def mirrored(triangle: np.ndarray) -> np.ndarray:
     """A symmetric matrix, from one triangle with zeros in the other."""
     triangle = triangle.T if triangle.flags.f_contiguous else triangle

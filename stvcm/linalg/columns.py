@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stvcm.linalg.blas import cross_product, product
+from stvcm.linalg.blas import cross_product, quadratic_forms
 
 CHUNK_VALUES = 2_000_000  # the size of temporary arrays
 
@@ -48,6 +48,12 @@ class Columns:
     def width(self) -> int:
         return self.blocks[-1].span.stop
 
+    def equals(self, other: Columns) -> bool:
+        return np.array_equal(self.place, other.place) and all(
+            np.array_equal(ours.rows, theirs.rows) and np.array_equal(ours.places, theirs.places)
+            for ours, theirs in zip(self.blocks, other.blocks, strict=True)
+        )
+
     def dense(self, rows: slice | np.ndarray) -> np.ndarray:
         """Some rows of X."""
         place = self.place[rows]
@@ -60,8 +66,10 @@ class Columns:
             table = coefficients[block.span].reshape(-1, block.places.shape[1])
             if block.places.shape[1] == 1:
                 total += (block.rows @ table[:, 0]) * block.places[self.place, 0]
-            else:
-                total += np.einsum("ij,ij->i", block.rows, (block.places @ table.T)[self.place])
+                continue
+            by_place = block.places @ table.T
+            for rows in chunks(len(total), 30 * len(table)):  # small enough for the cache
+                total[rows] += np.einsum("ij,ij->i", block.rows[rows], by_place[self.place[rows]])
         return total
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
@@ -101,8 +109,7 @@ class Columns:
         """x'Mx for every row x, by row chunks."""
         result = np.empty(len(self.place))
         for rows in chunks(len(self.place), self.width):
-            X = self.dense(rows)
-            result[rows] = np.einsum("ij,ij->i", product(X, matrix), X)
+            result[rows] = quadratic_forms(self.dense(rows), matrix)
         return result
 
 

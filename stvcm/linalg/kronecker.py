@@ -15,8 +15,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from stvcm.linalg.blas import add_product, product
-from stvcm.linalg.columns import Columns, KroneckerBlock, chunks, row_product
+from stvcm.linalg.blas import add_product, product, quadratic_forms
+from stvcm.linalg.columns import CHUNK_VALUES, Columns, KroneckerBlock, chunks, row_product
 
 _COPY_COST = 40  # a value written to memory, in units of a multiplication inside BLAS
 
@@ -36,8 +36,9 @@ class PanelColumns(Columns):
         self, left: KroneckerBlock, right: KroneckerBlock, weights: np.ndarray, out: np.ndarray
     ) -> None:
         if left is right and left.places.shape[1] == 1:
-            rows = left.rows * left.places[self.place]
-            out[:] = product(rows.T, weights[:, None] * rows)
+            weights = weights * left.places[self.place, 0] ** 2
+            parts = chunks(len(weights), 30 * len(out))
+            out[:] = sum(left.rows[own].T @ (weights[own, None] * left.rows[own]) for own in parts)
             return
         row_pairs, row_number = _pairs(left.rows, right.rows)
         place_pairs, place_number = _pairs(left.places, right.places)
@@ -58,6 +59,10 @@ class PanelColumns(Columns):
         """The same sums in reverse: contract with the space columns first, once a place."""
         result = np.zeros(len(self.place))
         for left, right in combinations_with_replacement(self.blocks, 2):
+            if left is right and left.places.shape[1] == 1:
+                forms = quadratic_forms(left.rows, matrix[left.span, left.span])
+                result += forms * left.places[self.place, 0] ** 2
+                continue
             row_pairs, row_number = _pairs(left.rows, right.rows)
             shape = (left.rows.shape[1], left.places.shape[1], right.rows.shape[1], -1)
             part = matrix[left.span, right.span].reshape(shape)
@@ -82,7 +87,8 @@ class PanelColumns(Columns):
             left.rows.shape[1] * right.rows.shape[1],
             left.places.shape[1] * right.places.shape[1] // 2,
         )
-        return chunks(len(left.places), widest)
+        # Arrays that stay in the cache are quicker, as long as they hold enough places for BLAS.
+        return chunks(len(left.places), max(widest, min(6 * widest, CHUNK_VALUES // 256)))
 
     def _batches(self, places: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Places with equally many rows, and those rows: a batch is one stacked product."""

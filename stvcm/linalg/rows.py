@@ -144,8 +144,14 @@ class Rows:
     def gram(self, weights: np.ndarray) -> Blocks:
         """X'WX."""
         gram, levels = Blocks.zeros(self.layout), self.layout.levels
-        for part in self.groups:
-            part.columns.gram(weights[part.rows], out=gram.dense[part.group])
+        first, *others = self.groups
+        first.columns.gram(weights[first.rows], out=gram.dense[first.group])
+        for part in others:
+            same = np.array_equal(weights[part.rows], weights[first.rows])
+            if same and part.columns.equals(first.columns):  # as in a balanced design
+                gram.dense[part.group] = gram.dense[first.group]
+            else:
+                part.columns.gram(weights[part.rows], out=gram.dense[part.group])
         for i, effect in enumerate(self.effects.T):
             weighted = weights * effect
             for part in self.groups:

@@ -1,7 +1,5 @@
 """The shortcuts of large models give the answers of the plain search."""
 
-import importlib
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,18 +8,10 @@ import stvcm
 from stvcm.inference import rlrt
 
 FORMULA = "access ~ income * (s(t, k=6) + s(x, y, k=30) + ti(t, x, y))"
-USERS = (
-    "gaussian",
-    "problem",
-    "generalized.laplace",
-    "generalized.shape_search",
-    "errors.large_errors",
-)
 
 
 def count_as_large(monkeypatch):
-    for name in USERS:
-        monkeypatch.setattr(importlib.import_module(f"stvcm.engine.{name}"), "MANY_COLUMNS", 100)
+    monkeypatch.setattr("stvcm.engine.screening._MANY_COLUMNS", 100)
     monkeypatch.setattr("stvcm.engine.errors.large_errors._COSTLY_WORK", 0)
     monkeypatch.setattr("stvcm.engine.screening._FEWEST", 30)
 

@@ -13,7 +13,7 @@ import numpy as np
 from stvcm.engine.errors.error_search import ErrorSearch
 from stvcm.engine.errors.gls import FixedResiduals
 from stvcm.engine.errors.scoring import promised_fall
-from stvcm.engine.screening import MANY_COLUMNS, strong_columns
+from stvcm.engine.screening import is_large, strong_columns
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts
@@ -25,8 +25,7 @@ _ENOUGH = 0.5  # a promised fall: 0.7 standard errors, over all the parameters t
 
 
 def is_costly(rows: Rows) -> bool:
-    width = rows.layout.width
-    return width >= MANY_COLUMNS and len(rows.y) * width**2 > _COSTLY_WORK
+    return is_large(rows.layout) and len(rows.y) * rows.layout.width**2 > _COSTLY_WORK
 
 
 def fit_large(whole: ErrorSearch, products: CrossProducts, varying: np.ndarray | None) -> Solution:

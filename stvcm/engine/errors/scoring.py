@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from stvcm.correlation.covariance import VARIANCES, Covariance
+from stvcm.engine.quadratic import bfgs_update, bounded_step
 
 MOST_STEPS = 60
 
@@ -90,27 +91,21 @@ def _propose(
     size = x + 0.3 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
     low = np.maximum(bounds[0] - x, -region * np.where(variance, 0.8 * size, 0.7))
     high = np.minimum(bounds[1] - x, region * np.where(variance, 4 * size, 0.7))
-    step = _bounded_step(gradient, curvature, low, high)
+    step = _step(gradient, curvature, low, high)
     used = np.abs(step) / np.maximum(np.where(step < 0, -low, high), 1e-300)
     return step, -float(gradient @ step + step @ curvature @ step / 2), float(used.max())
 
 
-def _bounded_step(
+def _step(
     gradient: np.ndarray, curvature: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
-    from scipy.optimize import lsq_linear
-
+    """Taken in standard errors, since the parameters' own units differ widely."""
     free = np.diag(curvature) > 0  # the range of a field without variance means nothing
-    size = np.sqrt(np.diag(curvature)[free])
-    values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)] / np.outer(size, size))
-    root = np.sqrt(np.maximum(values, 1e-6))
-    target = -vectors.T @ (gradient[free] / size) / root
-    limits = low[free] * size, high[free] * size
-    found = lsq_linear(root[:, None] * vectors.T, target, limits, method="bvls")
+    size, low, high = np.sqrt(np.diag(curvature)[free]), low[free], high[free]
+    scaled = curvature[np.ix_(free, free)] / np.outer(size, size)
+    found = bounded_step(gradient[free] / size, scaled, low * size, high * size, least=1e-6)
     step = np.zeros(len(gradient))
-    step[free] = np.select(
-        [found.active_mask < 0, found.active_mask > 0], [low[free], high[free]], found.x / size
-    )
+    step[free] = np.select([found <= low * size, found >= high * size], [low, high], found / size)
     return step
 
 
@@ -122,4 +117,4 @@ def _updated(B: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     if s @ y < 0.2 * sBs:
         share = 0.8 * sBs / (sBs - s @ y)
         y = share * y + (1 - share) * Bs
-    return B - np.outer(Bs, Bs) / sBs + np.outer(y, y) / (s @ y)
+    return bfgs_update(B, s, y)

@@ -36,7 +36,7 @@ from stvcm.engine.generalized.passes import (
 from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
-from stvcm.engine.screening import MANY_COLUMNS
+from stvcm.engine.screening import Corrected, is_large
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.systems.levels import build_system
@@ -60,12 +60,15 @@ class SeparationError(DataError):
 class LaplaceMode(Mode):
     def __init__(self, search: Modes, variances: np.ndarray) -> None:
         self.sample, self.family, self.nobs = search.sample, search.family, search.first.nobs
-        self.products = search.first  # for its layout
         self.variances, self.penalty = variances, search.penalty
         self.coefficients, self.sums = search.coefficients, search.sums
-        penalized = self._find_mode(search.near(variances), 3 if search.costly else 20)
+        penalized = self._find_mode(search.near(variances), 3 if search.large else 20)
         self.deviance = float(self.sums[0])
         self.integrate(search.restricted)
+        # The working model's sum of squares is the deviance here, and has the same derivatives.
+        b, u = self.coefficients, self.sums[1:]
+        rhs = self.factor.system.multiply(b) + u
+        self.products = CrossProducts(self.gram, rhs, self.deviance + b @ (rhs + u), self.nobs, 0.0)
         fixed = search.restricted * count_fixed(self.penalty, search.first.layout)
         gamma = self.penalty.gamma
         self.dispersion = search.saturated.best_scale(penalized, gamma * fixed)
@@ -140,6 +143,10 @@ class LaplaceMode(Mode):
         return lambda rows: h
 
     def through_weights(self) -> np.ndarray:
+        return self._logdet_gradient
+
+    @cached_property
+    def _logdet_gradient(self) -> np.ndarray:
         gradient = partial(logdet_gradient, self.family, self.coefficients, self.leverages)
         return self.sample.total(gradient)
 
@@ -162,7 +169,7 @@ class Modes:
             restricted,
         )
         self.first: CrossProducts = start.products
-        self.costly = self.first.layout.width >= MANY_COLUMNS
+        self.large = is_large(self.first.layout)
         self.factor: Factorization | None = start.factor
         self.system: System = start.factor.system
         self.saturated: Saturated = sample.total(partial(saturated_likelihood, family))
@@ -184,7 +191,7 @@ class Modes:
     def near(self, variances: np.ndarray) -> Factorization:
         """A factorization to start from: the best mode's own, if its penalty is much the same."""
         L = self.penalty.precision(variances, self.system.diagonal)
-        best = self.factor if self.costly else None
+        best = self.factor if self.large else None
         alike = best is not None and np.allclose(L, best.precision, rtol=0.3, atol=0)
         return best if best is not None and alike else self.system.factor(L)
 
@@ -219,7 +226,7 @@ def search_laplace(
         held,
         tolerance,
         on_step,
-        shared.costly,
+        Corrected if shared.large else None,
     )
     return cast(Search[LaplaceMode], search)
 

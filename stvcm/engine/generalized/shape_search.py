@@ -23,7 +23,7 @@ import numpy as np
 from stvcm.engine.generalized.laplace import LaplaceMode
 from stvcm.engine.generalized.passes import Leverages
 from stvcm.engine.newton import Search
-from stvcm.engine.screening import MANY_COLUMNS
+from stvcm.engine.quadratic import bfgs_update, bounded_step
 from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.rows import Rows
 
@@ -31,6 +31,7 @@ _MOST_ROUNDS = 60
 _SPACING = 2e-3  # of the grid
 _ENOUGH = 1e-6  # a fall this small is a thousandth of a standard error
 _ROUGH = 0.5  # the tolerance of the variances, while t is still far off
+_FAR, _LAST = 5.0, 2e-6  # in a large model: the same at first, and the fall of a last step
 
 # From a family, the mode and the variances to start from, and a tolerance, to a finished search.
 Refit = Callable[
@@ -39,11 +40,11 @@ Refit = Callable[
 
 
 def search_shape(
-    refit: Refit, family: ExtendedFamily, start: np.ndarray | None, tolerance: float
+    refit: Refit, family: ExtendedFamily, start: np.ndarray | None, tolerance: float, large: bool
 ) -> Search[LaplaceMode]:
+    """In a `large` model each round takes one step in both, and the last goes unchecked."""
     within, enough = max(_ROUGH, tolerance), max(_ENOUGH, tolerance)
-    search = refit(family, None, start, within)
-    costly = search.trial.products.layout.width >= MANY_COLUMNS
+    search = refit(family, None, start, max(within, _FAR * large))
     trace, last, move = search.trace, None, 0 * family.coordinates
     for _ in range(_MOST_ROUNDS):
         mode, at = search.trial, family.coordinates
@@ -51,7 +52,7 @@ def search_shape(
         if last is not None:
             hessian = _secant(hessian, at - last[0], gradient - last[1])
         last = at, gradient
-        step = _bounded_newton(gradient, hessian, *(family.bounds - at))
+        step = bounded_step(gradient, hessian, *np.clip(family.bounds - at, -1, 1))
         fall = -float(gradient @ step)
         if not search.converged or (
             fall < enough and (within == tolerance or search.left < enough)
@@ -62,7 +63,8 @@ def search_shape(
         onward = (np.abs(step) > 0.9) & (step * move > 0.8)
         step = np.where(onward, np.clip(2 * move, *(family.bounds - at)), step)
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance
-        within = _ROUGH if costly else within  # then each round takes one step in both
+        if large:
+            within = np.inf if fall + 2 * search.left < _LAST else _ROUGH
         ahead = search.aim
         for move in (step / 2**halvings for halvings in range(12)):
             moved = family.at(at + move)
@@ -75,22 +77,23 @@ def search_shape(
         else:
             return Search(mode, trace, fall < 1e-3, "no step in the family's parameters helped")
         family, trace = moved, [*trace, *search.trace]
+        if np.isinf(within):
+            return replace(search, trace=trace)
     return Search(search.trial, trace, False, f"it reached the limit of {_MOST_ROUNDS} rounds")
 
 
 def _sums(
     families: list[ExtendedFamily], coefficients: np.ndarray, leverages: Leverages, rows: Rows
 ) -> np.ndarray:
-    """For each family: the deviance, h'W, u and the `Saturated`. The last row has dlog det / db."""
+    """For each family: the deviance, h'W, u and the `Saturated`."""
     y, weights, eta = rows.y, rows.weights, rows.predictor(coefficients)
     h = leverages(rows)
-    sums = np.zeros((len(families) + 1, 4), dtype=object)
-    for own, family in zip(sums, families, strict=False):
+    sums = np.zeros((len(families), 4), dtype=object)
+    for own, family in zip(sums, families, strict=True):
         own[0] = family.deviance(y, weights, eta)
         own[1] = h @ family.observed_weights(y, weights, eta)
         own[2] = rows.transposed(family.score(y, weights, eta))
         own[3] = family.saturated(y, weights)
-    sums[-1, 0] = rows.transposed(h * families[len(families) // 2].weight_slopes(y, weights, eta))
     return sums
 
 
@@ -98,10 +101,10 @@ def _derivatives(mode: LaplaceMode, family: ExtendedFamily) -> tuple[np.ndarray,
     """The gradient and the Hessian of S, and the gradient of log s."""
     size = len(family.coordinates)
     grid = family.coordinates + _SPACING * np.array(list(product((-1, 0, 1), repeat=size)))
-    *sums, (pull, *_) = mode.sample.total(
+    sums = mode.sample.total(
         partial(_sums, [*map(family.at, grid)], mode.coefficients, mode.leverages)
     )
-    c, edf = mode.scale * mode.factor.solve(pull), sums[len(grid) // 2][1]
+    c, edf = mode.scale * mode.factor.solve(mode.through_weights()), sums[len(grid) // 2][1]
     # A variance that the user gave cannot give way to s, so the criterion's slope in it counts.
     gamma, given, tied = mode.penalty.gamma, mode.penalty.held, 0.0
     if given.any() and not family.known_scale:
@@ -129,17 +132,4 @@ def _secant(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nda
     assumed = hessian @ step
     if np.abs(step).max() > 0.3 or not 0 < step @ assumed / 50 < step @ change < step @ assumed:
         return hessian
-    gained, lost = (np.outer(v, v) / (step @ v) for v in (change, assumed))
-    return hessian + gained - lost
-
-
-def _bounded_newton(
-    gradient: np.ndarray, hessian: np.ndarray, lowest: np.ndarray, highest: np.ndarray
-) -> np.ndarray:
-    """Newton's step: downhill even where S is not convex, within the bounds and at most 1."""
-    from scipy.optimize import lsq_linear
-
-    values, vectors = np.linalg.eigh(hessian)
-    root = np.sqrt(np.maximum(np.abs(values), 1e-7))
-    bounds = np.maximum(lowest, -1), np.minimum(highest, 1)
-    return lsq_linear(root[:, None] * vectors.T, -gradient @ vectors / root, bounds, "bvls").x
+    return bfgs_update(hessian, step, change)

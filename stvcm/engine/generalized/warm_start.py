@@ -23,7 +23,7 @@ from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows, Sample
 
 _MOST_ROUNDS = 6
-_SETTLED = 0.1  # the sum of squares by which a round moves the fit, for each edf
+_SETTLED = 0.3  # the sum of squares by which a round moves the fit, for each edf
 
 
 def warm_start(

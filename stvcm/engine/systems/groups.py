@@ -20,7 +20,7 @@ from scipy.linalg import blas, lapack
 
 from stvcm.engine.penalty import NEGLIGIBLE
 from stvcm.engine.systems.system import DenseSystem, Factorization, System
-from stvcm.linalg.blas import cholesky, product, symmetric_inverse
+from stvcm.linalg.blas import cholesky, cross_product, product, quadratic_forms, symmetric_inverse
 from stvcm.linalg.products import Blocks, Layout
 
 # Eliminating the multiplier below loses digits as a global variance nears zero. This floor, as a
@@ -71,6 +71,8 @@ class GroupedSystem(System):
 
 class BalancedFactorization(Factorization):
     """With one G and one set of variances, the global part and each contrast stand alone."""
+
+    probed = False
 
     def __init__(self, system: GroupedSystem, precision: np.ndarray) -> None:
         self.system, self.precision = system, precision
@@ -205,8 +207,9 @@ class ArrowFactorization(Factorization):
         """The blocks aa, ma and mm of the inverse of the matrix in the class's description."""
         aa = symmetric_inverse(self.lower_a)
         slope = blas.dtrsm(1.0, self.lower_c, self.half, lower=True, trans_a=True)
-        ma = product(slope, aa)
-        return aa, ma, product(ma, slope.T) - symmetric_inverse(self.lower_c)
+        root = blas.dtrsm(1.0, self.lower_a, slope, side=1, lower=True, trans_a=True)
+        mm = cross_product(root.T) - symmetric_inverse(self.lower_c)
+        return aa, blas.dtrsm(1.0, self.lower_a, root, side=1, lower=True, overwrite_b=True), mm
 
     @cached_property
     def edf(self) -> np.ndarray:
@@ -224,7 +227,7 @@ class ArrowFactorization(Factorization):
             rows = self._smoother(g)
             rows[:, self.tied] = self.inverses[g][:, self.tied]
             spread = (
-                np.einsum("ij,ij->i", product(rows, middle), rows)
+                quadratic_forms(rows, middle)
                 + 2 * variance / self.count * np.einsum("ij,ji->i", rows, mixed)
                 + (variance / self.count) ** 2 * np.diag(mm)
             )

@@ -40,6 +40,7 @@ class Factorization(ABC):
     system: System
     precision: np.ndarray
     logdet: float  # log det H - log det L, the latter over the penalized columns
+    probed = True  # whether `information` is an estimate
 
     @abstractmethod
     def solve(self, values: np.ndarray) -> np.ndarray:
@@ -121,6 +122,7 @@ class DenseSystem(System):
 
 class DenseFactorization(Factorization):
     system: DenseSystem
+    probed = False
 
     def __init__(self, system: DenseSystem, precision: np.ndarray) -> None:
         self.system, self.precision = system, precision
