@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from stvcm.basis.parameterization import Parameterization
+from stvcm.basis.signs import fixed_signs
 from stvcm.errors import DataError
 
 Diagonal = tuple[np.ndarray, np.ndarray]
@@ -94,8 +95,7 @@ def _orthonormal(rough: np.ndarray, root: np.ndarray) -> Diagonal:
 
 
 def _signed(own: Parameterization, rotation: np.ndarray) -> np.ndarray:
-    leaning = np.cos(np.arange(len(own.points))) @ own.columns @ rotation
-    return rotation * np.where(leaning < 0, -1, 1)
+    return rotation * fixed_signs(own.columns @ rotation)
 
 
 def _centring(own: Parameterization) -> np.ndarray:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stvcm.engine.large.columns import is_large
+from stvcm.engine.large.start import fit_strong
 from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import GaussianMode
-from stvcm.engine.screening import Corrected, fit_strong, is_large
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
@@ -47,7 +48,7 @@ def fit_reml(
         held,
         tolerance,
         on_step,
-        Corrected if large else None,
+        large,
     )
     mode = search.trial
     return Solution(

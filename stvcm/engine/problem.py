@@ -16,9 +16,9 @@ from stvcm.engine.generalized.laplace import LaplaceMode, laplace_solution, sear
 from stvcm.engine.generalized.passes import working_products
 from stvcm.engine.generalized.shape_search import search_shape
 from stvcm.engine.generalized.warm_start import warm_start
+from stvcm.engine.large.columns import is_large
 from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.screening import is_large
 from stvcm.engine.search import starting_variances
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system

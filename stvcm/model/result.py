@@ -14,7 +14,13 @@ from stvcm.errors import interval_level
 from stvcm.model import comparison, tables
 from stvcm.model.checking.check import Check, make_check
 from stvcm.model.checking.goodness import Goodness
-from stvcm.model.coefficients import CoefficientFunction, coefficient_name, domains_of, one_view
+from stvcm.model.coefficients import (
+    CoefficientFunction,
+    GroupContrast,
+    coefficient_name,
+    domains_of,
+    one_view,
+)
 from stvcm.model.coverage import warn_if_far
 from stvcm.model.errors import error_estimates
 from stvcm.model.fitted import FittedModel
@@ -22,7 +28,7 @@ from stvcm.model.grids import warn_if_outside
 from stvcm.model.inference import Inference
 from stvcm.model.mixed import MixedModel, make_mixed_model
 from stvcm.model.predicting import prediction
-from stvcm.model.predicting.posterior import CoefficientPosterior, parametric_covariance
+from stvcm.model.predicting.posterior import CoefficientPosterior
 from stvcm.model.predicting.simulation import simulate
 from stvcm.model.report import summarise
 from stvcm.report.names import ModelNames
@@ -234,7 +240,7 @@ class Fit(Inference, Saveable):
         >>> fit.cov_params().shape
         (2, 2)
         """
-        return parametric_covariance(self._model)
+        return tables.parametric_estimates(self._model, GroupContrast())[1]
 
     def posterior(self) -> CoefficientPosterior:
         """The distribution of all the coefficients: ``mean``, ``cov``, ``matrix`` and ``sample``.

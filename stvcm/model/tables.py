@@ -16,7 +16,8 @@ from stvcm.model.coefficients import GroupContrast, constant_part, varying
 from stvcm.model.fitted import FittedModel
 
 
-def parametric_table(model: FittedModel, view: GroupContrast = GroupContrast()) -> pd.DataFrame:  # noqa: B008 (frozen)
+def parametric_estimates(model: FittedModel, view: GroupContrast) -> tuple[pd.Series, pd.DataFrame]:
+    """The parametric coefficients and their covariance; NaN for one that is aliased."""
     design, solution, layout = model.design, model.solution, model.design.layout
     count = len(design.means)
     weights, shift = constant_part(design, np.eye(count))
@@ -25,13 +26,16 @@ def parametric_table(model: FittedModel, view: GroupContrast = GroupContrast()) 
         contrasts[copy * layout.width :][:count] = weight * weights.T
     aliased = np.where(solution.penalty.removed[:count], np.nan, 1)
     estimate = (contrasts.T @ solution.coefficients + shift * view.has_global) * aliased
-    se = np.sqrt(np.diag(solution.covariance(contrasts))) * aliased
-    statistic = estimate / se
-    pvalues = [tail(value**2, 1, solution.residual_dof) for value in statistic]
-    return pd.DataFrame(
-        {"estimate": estimate, "se": se, "statistic": statistic, "pvalue": pvalues},
-        list(design.parametric.names),
-    )
+    covariance = solution.covariance(contrasts) * np.outer(aliased, aliased)
+    names = list(design.parametric.names)
+    return pd.Series(estimate, names), pd.DataFrame(covariance, names, names)
+
+
+def parametric_table(model: FittedModel, view: GroupContrast = GroupContrast()) -> pd.DataFrame:  # noqa: B008 (frozen)
+    estimate, covariance = parametric_estimates(model, view)
+    statistic = estimate / (se := np.sqrt(np.diag(covariance)))
+    pvalues = [tail(value**2, 1, model.solution.residual_dof) for value in statistic]
+    return pd.DataFrame({"estimate": estimate, "se": se, "statistic": statistic, "pvalue": pvalues})
 
 
 def with_intervals(model: FittedModel, level: float) -> pd.DataFrame:

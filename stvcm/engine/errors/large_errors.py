@@ -1,7 +1,7 @@
 """Correlated errors in a model so large that whitening all its columns takes seconds.
 
-The covariance hardly depends on the weak columns (`screening`). So its search runs on a narrowed
-model, and the whole one is whitened once or twice, at the end.
+The covariance hardly depends on the weak columns (`large/columns`). So its search runs on a
+narrowed model, and the whole one is whitened once or twice, at the end.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from stvcm.engine.errors.error_search import ErrorSearch
 from stvcm.engine.errors.gls import FixedResiduals
 from stvcm.engine.errors.scoring import promised_fall
-from stvcm.engine.screening import is_large, strong_columns
+from stvcm.engine.large.columns import is_large, strong_columns
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts

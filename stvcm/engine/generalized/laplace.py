@@ -33,10 +33,10 @@ from stvcm.engine.generalized.passes import (
     saturated_likelihood,
     working_products,
 )
+from stvcm.engine.large.columns import is_large
 from stvcm.engine.newton import TOLERANCE, Search
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.reml import Mode
-from stvcm.engine.screening import Corrected, is_large
 from stvcm.engine.search import search_variances
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.engine.systems.levels import build_system
@@ -226,7 +226,7 @@ def search_laplace(
         held,
         tolerance,
         on_step,
-        Corrected if shared.large else None,
+        shared.large,
     )
     return cast(Search[LaplaceMode], search)
 

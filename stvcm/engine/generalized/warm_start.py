@@ -2,7 +2,7 @@
 
 Each step of Laplace's search needs several Gram matrices and a whole inverse. A round here needs
 one Gram matrix: form the working linear model at the present fit, and choose its variances on the
-strong columns (`screening`). A few rounds end near the optimum of Laplace's criterion, since
+strong columns (`large/columns`). A few rounds end near the optimum of Laplace's criterion, since
 they ignore only the way that the weights move with the variances (Gu 1992).
 """
 
@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
+from stvcm.engine.large.start import fit_strong
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.screening import fit_strong
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
 from stvcm.families import Family

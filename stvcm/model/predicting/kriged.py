@@ -18,6 +18,7 @@ from stvcm.inputs.labels import UNSEEN
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.rows import Rows
+from stvcm.model.coefficients import GroupContrast
 from stvcm.model.fitted import FittedModel
 from stvcm.model.predicting.predictor import LinearPredictor
 
@@ -102,5 +103,5 @@ def _over_all_coefficients(rows: Rows, which: np.ndarray) -> np.ndarray:
     X, groups = rows.dense(which), rows.layout.groups
     if groups == 1:
         return X
-    weights = np.column_stack([np.ones(groups), np.eye(groups) - 1 / groups])
+    weights = np.array([GroupContrast(g).weights(groups) for g in range(groups)])
     return row_product(weights[rows.group[which]], X)

@@ -17,7 +17,6 @@ import pandas as pd
 from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inputs.limits import check_memory
 from stvcm.linalg.columns import chunks, row_product
-from stvcm.model.coefficients import constant_part
 from stvcm.model.fitted import FittedModel
 from stvcm.model.labels import term_columns
 from stvcm.model.predicting.prediction import read_rows
@@ -134,13 +133,3 @@ class CoefficientPosterior:
         unit = np.where(sd > 0, sd, np.inf)
         values, vectors = np.linalg.eigh(self._covariance / unit / unit[:, None])
         return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * sd
-
-
-def parametric_covariance(model: FittedModel) -> pd.DataFrame:
-    """Of `params`; NaN for one that is aliased."""
-    design, count = model.design, len(model.design.means)
-    contrasts = np.zeros((design.layout.size, count))
-    contrasts[:count] = constant_part(design, np.eye(count))[0].T
-    aliased = np.where(model.solution.penalty.removed[:count], np.nan, 1)
-    covariance = model.solution.covariance(contrasts) * np.outer(aliased, aliased)
-    return pd.DataFrame(covariance, list(design.parametric.names), list(design.parametric.names))

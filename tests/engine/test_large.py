@@ -11,9 +11,9 @@ FORMULA = "access ~ income * (s(t, k=6) + s(x, y, k=30) + ti(t, x, y))"
 
 
 def count_as_large(monkeypatch):
-    monkeypatch.setattr("stvcm.engine.screening._MANY_COLUMNS", 100)
+    monkeypatch.setattr("stvcm.engine.large.columns._MANY_COLUMNS", 100)
     monkeypatch.setattr("stvcm.engine.errors.large_errors._COSTLY_WORK", 0)
-    monkeypatch.setattr("stvcm.engine.screening._FEWEST", 30)
+    monkeypatch.setattr("stvcm.engine.large.columns._FEWEST", 30)
 
 
 def counts(data):

@@ -1,0 +1,1 @@
+"""Shortcuts for a model with hundreds of columns. They leave its answer as it is."""
