@@ -51,7 +51,7 @@ def null_of_large(whole: ErrorSearch, full: Solution, at_full: FixedResiduals) -
     """
     model, errors, working = whole.model, full.errors, at_full.working
     assert errors is not None and model.held is not None
-    null = model.fitted(full.products, full.variances * ~model.held, whole.tolerance, screen=True)
+    null = model.fitted(full.products, full.variances * ~model.held, _ENOUGH / 20, screen=True)
     criterion = null.criterion + working.to_response(model.rows, full.family, null.scale)
     gain = promised_fall(at_full.with_residuals(model.moments(null, working)), whole.bounds)
     rise, settled = criterion - full.criterion, True

@@ -19,7 +19,7 @@ from stvcm.engine.newton import Search, Trial
 from stvcm.engine.reml import GaussianMode, Mode
 from stvcm.engine.systems.levels import build_system
 
-LAST_STEP = 0.9  # a step that promises a smaller fall than this lands next to the optimum
+LAST_STEP = 2.5  # a step that promises a smaller fall than this lands next to the optimum
 _MISS = 1e-6  # how far above it a search may end: a thousandth of a standard error
 
 Newton = Callable[..., Search]  # `minimise`, with its bounds already given
