@@ -126,6 +126,7 @@ CASES = {
     "rough": Case("Carolinas income, reach 0.1", carolinas, INCOME, draw=lambda *a: field(*a, 0.1)),
     "smooth": Case("Carolinas income, reach 1", carolinas, INCOME, draw=lambda *a: field(*a, 1.0)),
     "transplants": Case("Carolinas income, real covariates", carolinas, INCOME, draw=transplant),
+    "counties": Case("All US counties' income, default k", lambda _: counties(), INCOME, k=None),
 }
 
 

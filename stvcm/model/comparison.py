@@ -84,12 +84,11 @@ def compare_models(models: Sequence[FittedModel], names: Sequence[str], by: str)
 def _same_response(a: FittedModel, b: FittedModel) -> bool:
     if a.solution.nobs != b.solution.nobs:
         return False
+    same_text = a.design.response.source.text == b.design.response.source.text
     if a.frame is None or b.frame is None:
-        return a.design.response.source.text == b.design.response.source.text
+        return same_text
     first, second = (r.design.response.read(r.kept())[0] for r in (a, b))
-    if (
-        a.design.response.source.text == b.design.response.source.text
-    ):  # the rows may be in another order
+    if same_text:  # the rows may be in another order
         first, second = np.sort(first), np.sort(second)
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-10, atol=0)
 

@@ -13,7 +13,7 @@ from stvcm.correlation.ar1 import SerialKeys
 from stvcm.design.components import Effect, Grouping, VarianceComponents
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
-from stvcm.design.errors import ErrorDesign
+from stvcm.design.error_design import ErrorDesign
 from stvcm.design.factors import RandomTerm
 from stvcm.engine.errors.correlated import CorrelatedProblem
 from stvcm.engine.generalized.passes import dispersion

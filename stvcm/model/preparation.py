@@ -13,7 +13,7 @@ from stvcm.correlation.ar1 import SerialKeys
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.defaults import with_defaults
 from stvcm.design.design import Design
-from stvcm.design.errors import ErrorDesign, learn_errors
+from stvcm.design.error_design import ErrorDesign, learn_errors
 from stvcm.design.learning import learn_design
 from stvcm.design.levels import sort_out_factors
 from stvcm.design.margins import MarginalSmooths

@@ -15,7 +15,7 @@ from stvcm.model.checking.dependence import caution
 from stvcm.model.checking.goodness import Goodness
 from stvcm.model.coefficients import terms_of, varying
 from stvcm.model.comparison import aic, corrected_aic
-from stvcm.model.errors import describe_errors, error_notes
+from stvcm.model.error_model import describe_errors, error_notes
 from stvcm.model.fitted import FittedModel
 from stvcm.model.tables import group_table, with_intervals
 from stvcm.report.formatting import format_label

@@ -22,7 +22,7 @@ from stvcm.model.coefficients import (
     one_view,
 )
 from stvcm.model.coverage import warn_if_far
-from stvcm.model.errors import error_estimates
+from stvcm.model.error_model import error_estimates
 from stvcm.model.fitted import FittedModel
 from stvcm.model.grids import warn_if_outside
 from stvcm.model.inference import Inference

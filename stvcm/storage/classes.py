@@ -19,7 +19,7 @@ ALLOWED_CLASSES: dict[str, str] = {
     "CubicSplines": "stvcm.basis.splines:CubicSplines",
     "Design": "stvcm.design.design:Design",
     "Domain": "stvcm.design.domains:Domain",
-    "ErrorDesign": "stvcm.design.errors:ErrorDesign",
+    "ErrorDesign": "stvcm.design.error_design:ErrorDesign",
     "Expression": "stvcm.formula.expressions.expression:Expression",
     "Factor": "stvcm.design.factors:Factor",
     "Family": "stvcm.families.family:Family",

@@ -1,5 +1,7 @@
 """The shortcuts of large models give the answers of the plain search."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -76,6 +78,8 @@ def test_correlated_errors_end_within_their_tolerance(monkeypatch):
     ours, theirs = quick.coefficient("income"), plain.coefficient("income")
     assert (np.abs(ours["estimate"] - theirs["estimate"]) < 0.2 * theirs["se"]).all()
     assert_allclose(quick.shape_tests()["statistic"], tests, rtol=0.1, atol=0.3)
+    # What the tests have kept must not stop the problem from going to an executor's workers.
+    assert pickle.loads(pickle.dumps(quick._model.problem()))._at_full
 
 
 @pytest.mark.parametrize("dof", [np.inf, 40])

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stvcm.correlation.covariance import Kernel
+from stvcm.correlation.covariance import Covariance, Kernel
 from stvcm.correlation.parts import parameter_names
 from stvcm.correlation.route import Route
 from stvcm.correlation.sites import Sites
@@ -97,17 +96,17 @@ class CorrelatedProblem:
             self.sample, self.family, self.route, full.penalty, self.restricted, zero
         )
         search = ErrorSearch(model, self.names, False, tolerance, None)
-        if full not in self._at_full:
-            assert full.errors is not None
+        assert full.errors is not None
+        if (covariance := full.errors.covariance) not in self._at_full:
             working = self.working_at(full)
             R = model.moments(full, working)
-            self._at_full[full] = FixedResiduals(self.route, full.errors.covariance, working, R)
-        return null_of_large(search, full, self._at_full[full])
+            self._at_full[covariance] = FixedResiduals(self.route, covariance, working, R)
+        return null_of_large(search, full, self._at_full[covariance])
 
     @cached_property
-    def _at_full(self) -> WeakKeyDictionary[Solution, FixedResiduals]:
+    def _at_full(self) -> dict[Covariance, FixedResiduals]:
         """What the tests of one fit share."""
-        return WeakKeyDictionary()
+        return {}
 
     def working_at(self, solution: Solution) -> Working:
         assert solution.errors is not None

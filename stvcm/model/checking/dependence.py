@@ -10,7 +10,7 @@ import numpy as np
 from stvcm.correlation.keyword import Correlation
 from stvcm.correlation.sites import Sites
 from stvcm.design.domains import Domain
-from stvcm.design.errors import ErrorDesign, find_space, find_time
+from stvcm.design.error_design import ErrorDesign, find_space, find_time
 from stvcm.errors import warn
 from stvcm.formula.syntax import quote
 from stvcm.inference.checks import successive_residuals

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from stvcm.design.errors import ErrorDesign
+from stvcm.design.error_design import ErrorDesign
 from stvcm.engine.generalized.laplace import SeparationError
 from stvcm.errors import DataError, check_level, listing, warn
 from stvcm.inference.lookalikes import Lookalikes
