@@ -54,9 +54,8 @@ def read_kernel(
         if bandwidth != "aicc" or not adaptive:
             raise ValueError("bandwidth= and adaptive= need a kernel. Add kernel='bisquare'.")
         return None, bandwidth
-    return WindowKernel(name, adaptive), bandwidth if isinstance(bandwidth, str) else float(
-        bandwidth
-    )
+    width = bandwidth if isinstance(bandwidth, str) else float(bandwidth)
+    return WindowKernel(name, adaptive), width
 
 
 def choose(
