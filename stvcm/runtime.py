@@ -1,4 +1,4 @@
-"""Optional imports, progress bars, and work shared among an executor's workers."""
+"""Optional imports, memory, progress bars, and work shared among an executor's workers."""
 
 from __future__ import annotations
 
@@ -49,6 +49,15 @@ def require(module: str, extra: str | None = None) -> ModuleType:
             f"This needs {package}, which could not be imported ({error}). Run {remedy}.",
             name=module,
         ) from error
+
+
+def keep_freed_memory() -> None:
+    """Freeing one large array makes glibc keep the smaller ones that are freed after it.
+
+    Otherwise it hands each pass's temporaries back to the system, and fetching them again can take
+    a third of the time.
+    """
+    np.empty(4_000_000)  # just under the 32 MiB up to which this works
 
 
 class Progress:

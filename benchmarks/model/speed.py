@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -96,12 +97,15 @@ def analysis(left, options, steps):
     return found | {"peak_mb": peak_mb()}
 
 
-def ours(**case):
-    return run_fresh([sys.executable, "-m", __spec__.name, "--measure", json.dumps(case)]).result
+def ours(repeats=3, **case):
+    """Each figure's median over some processes, since short times are noisy."""
+    command = [sys.executable, "-m", __spec__.name, "--measure", json.dumps(case)]
+    runs = [run_fresh(command).result for _ in range(repeats)]
+    return {key: median(run[key] for run in runs) for key in runs[0]}
 
 
 def beside_bam(label, k=50, **size):
-    mine = ours(k=k, error=True, **size)
+    mine = ours(5, k=k, error=True, **size)
     with tempfile.TemporaryDirectory() as folder:
         workload(**size).to_csv(path := Path(folder, "data.csv"), index=False)
         script = Path(__file__).with_name("bam.R")
@@ -158,7 +162,7 @@ def counties():
 
 
 def growth():
-    plain = min((ours(tests=True) for _ in range(3)), key=lambda found: found["seconds"])
+    plain = ours(5, tests=True)
     five = ours(providers=5, drop=0.2)
     cases = [
         ("Ten times the places", ours(places=16_240), plain),

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from stvcm.local.families import FAMILIES, Array, Binary, Linear
+from stvcm.runtime import keep_freed_memory
 
 _BLOCK = 16_000  # pairs of focal point and observation in one pass: few enough for the cache
 _MOST_PRODUCTS = 10_000_000  # numbers kept to turn many Gram matrices into one matrix product
@@ -18,9 +19,7 @@ _MOST_PRODUCTS = 10_000_000  # numbers kept to turn many Gram matrices into one 
 
 def blocks(count: int, width: int) -> Iterator[slice]:
     """Slices over `count` focal points that each meet `width` observations."""
-    # Freeing one large array makes glibc keep freed memory. Otherwise it hands each pass's
-    # temporaries back to the system, and fetching them again takes a third of the time.
-    np.empty(2**21)
+    keep_freed_memory()
     size = max(_BLOCK // width, 2)
     return (slice(start, start + size) for start in range(0, count, size))
 

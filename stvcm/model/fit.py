@@ -17,7 +17,7 @@ from stvcm.model.partitioned.partitions import prepare_partitions
 from stvcm.model.preparation import prepare
 from stvcm.model.request import Request
 from stvcm.model.result import Fit
-from stvcm.runtime import Progress
+from stvcm.runtime import Progress, keep_freed_memory
 
 METHODS = ("reml", "ml", "gcv.cp")
 
@@ -146,6 +146,7 @@ def fit(
         gamma=gamma,
         gcv=method.lower() == "gcv.cp",
     )
+    keep_freed_memory()
     with Progress(None, "Fitting", progress) as bar:
         with kept_warnings() as given:
             prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
