@@ -72,7 +72,7 @@ def plain(text: object) -> str:
     return "\N{ZERO WIDTH SPACE}" + escaped if escaped.startswith("_") else escaped
 
 
-def _inches(ax: Axes) -> float:
+def panel_inches(ax: Axes) -> float:
     return ax.get_position(original=True).width * ax.figure.bbox.width / ax.figure.dpi
 
 
@@ -80,7 +80,7 @@ def wrapped(text: str, ax: Axes, per_inch: float) -> str:
     """Literal text, in lines no wider than the panel, at so many characters `per_inch`."""
     # "t = 2008" and "3 of 46" are not broken.
     tied = re.sub(r" = |\d of \d", lambda match: match[0].replace(" ", "\0"), text)
-    width = max(int(per_inch * _inches(ax)), 32)
+    width = max(int(per_inch * panel_inches(ax)), 32)
     lines = [textwrap.fill(line, width, break_long_words=False) for line in tied.split("\n")]
     return plain("\n".join(lines).replace("\0", " "))
 
@@ -155,7 +155,7 @@ def draw_curve(
     name = None if label is None else plain(label)
     ax.plot(along, as_floats(estimate)[order], color=color, label=name, **style)
 
-    wide = _inches(ax) > 3
+    wide = panel_inches(ax) > 3
     if isinstance(x, pd.DatetimeIndex):
         locator = dates.AutoDateLocator(minticks=3 if wide else 2, maxticks=7 if wide else 5)
         ax.xaxis.set_major_locator(locator)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stvcm.plotting.basemaps import BORDER, GREY, UNSURE, Areas, Basemap, Dots
 from stvcm.plotting.colors import SIGNS, color_bar, color_scale, number
-from stvcm.plotting.figures import as_floats, draw_key, panels, plain, set_title
+from stvcm.plotting.figures import as_floats, draw_key, panel_inches, panels, plain, set_title
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -167,7 +167,8 @@ def _draw(
             ax.set_axis_off()
         else:
             ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
-            ax.locator_params(nbins=5, steps=[1, 2, 5, 10])  # coordinates are long numbers
+            ticks = 5 if panel_inches(ax) > 3 else 4  # coordinates are long numbers
+            ax.locator_params(nbins=ticks, steps=[1, 2, 5, 10])
             ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))
         set_title(ax, layer.title)
 

@@ -54,9 +54,8 @@ def search_shape(
         last = at, gradient
         step = bounded_step(gradient, hessian, *np.clip(family.bounds - at, -1, 1))
         fall = -float(gradient @ step)
-        if not search.converged or (
-            fall < enough and (within == tolerance or search.left < enough)
-        ):
+        settled = fall < enough and (within == tolerance or search.left < enough)
+        if not search.converged or (settled and not (large and tolerance < _ENOUGH)):
             return replace(search, trace=trace)
 
         # On a tail that flattens toward a bound, each step is about 1. Then stride on faster.
