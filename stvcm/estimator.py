@@ -106,7 +106,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         except FormulaError as error:
             if not _is_array(X):
                 raise
-            raise FormulaError(
+            raise DataError(
                 f"{error}\nX is an array, whose columns are called x0, x1 and so on. To keep a "
                 'table\'s names in a pipeline, call its set_output(transform="pandas").'
             ) from None

@@ -66,7 +66,7 @@ def test_a_response_on_another_scale_is_refused(table):
 def test_misuse():
     with pytest.raises(NotFittedError):
         Regressor(RIGHT).predict(X)
-    with pytest.raises(stvcm.FormulaError, match="set_output"):
+    with pytest.raises(stvcm.DataError, match="set_output"):
         Regressor(RIGHT).fit(X.to_numpy(), Y)
     with pytest.raises(stvcm.DataError, match="y has 5 values"):
         Regressor(RIGHT).fit(X, Y[:5])
