@@ -203,6 +203,13 @@ class _MovingColumns(Columns):
 
     whitening: sparse.csr_matrix
 
+    def equals(self, other: Columns) -> bool:
+        return (
+            isinstance(other, _MovingColumns)
+            and super().equals(other)
+            and not (self.whitening != other.whitening).nnz
+        )
+
     def dense(self, rows: slice | np.ndarray) -> np.ndarray:
         block = self.whitening[rows]
         needed = np.unique(block.indices)

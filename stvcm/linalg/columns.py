@@ -49,7 +49,9 @@ class Columns:
         return self.blocks[-1].span.stop
 
     def equals(self, other: Columns) -> bool:
-        return np.array_equal(self.place, other.place) and all(
+        """Whether both are surely the same X. A subclass that holds more must compare that too."""
+        alike = type(self) is type(other) and np.array_equal(self.place, other.place)
+        return alike and all(
             np.array_equal(ours.rows, theirs.rows) and np.array_equal(ours.places, theirs.places)
             for ours, theirs in zip(self.blocks, other.blocks, strict=True)
         )

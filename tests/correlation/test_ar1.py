@@ -172,3 +172,13 @@ def test_mixed_frequencies_read_the_step_alike(clock):
     )
     assert_allclose(found.rho, base.rho, rtol=1e-6)
     assert step_of(found) == clock.split(",")[0]
+
+
+def test_groups_of_moving_units_that_differ_only_in_weight_keep_their_own_products():
+    """Their columns are equal, and the weights are inside their whitening."""
+    data = stvcm.datasets.simulate_panel(30, 6, 2)
+    data["animal"] = (data["tract"] + data["t"]) % 30
+    data["w"] = np.where(data["provider"] == data["provider"].iloc[0], 1.0, 3.0)
+    fit = stvcm.fit("access ~ s(x, y, k=6) | provider", data, ar1=("animal", "t"), weights="w")
+    first, second = fit._model.solution.grams
+    assert_allclose(second, 3 * first, atol=1e-9 * np.abs(first).max())
