@@ -154,7 +154,7 @@ class PanelWhitening:
         X = list(panel_blocks(rows.groups[0].columns, row, root[cell]))
         G, width = rows.layout.groups, rows.layout.width
         grams = np.zeros((min(G, 2), width, width))  # of the groups' mean, and of a contrast
-        for groups, times, _, whitening in reversed(self.maps):
+        for groups, times, _, whitening in self.maps:
             grams[groups.start] += gram_of_maps(whitening, self.in_time.matrix[times], X)
         own = Blocks.of_dense(np.broadcast_to(grams[-1], (G, *grams[-1].shape)))
         return replace(own, between=(grams[0] - grams[1]) / G) if G > 1 else own

@@ -58,16 +58,20 @@ def gram_of_maps(B: SplitWhitening, M: np.ndarray, X: Sequence[PanelBlock]) -> n
     """By the cheaper of the two forms."""
     p = sum(block.width for block in X)
     most = p * min(_WIDEST, len(M) ** 0.5 / 1.3) / M.shape[1]  # columns of Z_t, for a gain
-    splits: list[list[_Split]] = []  # by time and block
-    for t in range(M.shape[1] if len(M) > 1 and p >= _FEWEST_COLUMNS else 0):
-        own = [_split(block.by_row[:, t]) for block in X]
-        if sum(len(A) * K.shape[1] for (_, A), (_, K) in zip(own, X, strict=True)) < most:
-            splits.append(own)
-        else:
-            break
-    if len(splits) == M.shape[1]:
+    if len(M) > 1 and p >= _FEWEST_COLUMNS and (splits := _narrow_splits(X, most)):
         return _time_by_time(B, M.T @ M, X, splits)
     return _whitened_gram(B, [PanelBlock(M @ by_row, by_place) for by_row, by_place in X])
+
+
+def _narrow_splits(X: Sequence[PanelBlock], most: float) -> list[list[_Split]] | None:
+    """By time and block; None as soon as some Z_t has `most` columns."""
+    splits = []
+    for t in range(X[0].by_row.shape[1]):
+        own = [_split(block.by_row[:, t]) for block in X]
+        if sum(len(A) * K.shape[1] for (_, A), (_, K) in zip(own, X, strict=True)) >= most:
+            return None
+        splits.append(own)
+    return splits
 
 
 def _split(values: np.ndarray) -> _Split:
@@ -87,10 +91,10 @@ def _time_by_time(
         Z.append(PanelBlock(np.hstack(left)[:, None], block.by_place))
         A.append(np.vstack(right))
         time.append(np.repeat(np.arange(len(P)), list(map(len, right))))
-    inner, spans = _whitened_gram(B, Z), _spans(X)
+    inner, inner_spans, spans = _whitened_gram(B, Z), _spans(Z), _spans(X)
     gram = np.empty((spans[-1].stop,) * 2)
     for a, b in itertools.product(range(len(X)), repeat=2):
-        part, K = inner[_spans(Z)[a], _spans(Z)[b]], X[a].by_place.shape[1]
+        part, K = inner[inner_spans[a], inner_spans[b]], X[a].by_place.shape[1]
         weights = P[np.ix_(time[a], time[b])][:, :, None]
         for k in range(K):  # a space column at a time, to stay in the cache
             half = A[b].T @ (weights * part[k::K].reshape(len(A[a]), len(A[b]), -1))

@@ -128,17 +128,17 @@ class FixedResiduals(_AtCovariance):
     ) -> None:
         super().__init__(route, covariance, working)
         self.R = R
-        self.criterion = self._criterion()
 
-    def _criterion(self) -> float:
+    @cached_property
+    def criterion(self) -> float:
         return self.whitening.logdet + float(np.vdot(self.R, self.whitening.solve(self.R)))
 
     def with_residuals(self, R: np.ndarray) -> FixedResiduals:
         """For a similar R, which shares the whitening and the information."""
         other = copy(self)
         other.R, other.information = R, self.information
-        other.criterion = other._criterion()
-        vars(other).pop("gradient", None)
+        for stale in ("criterion", "gradient"):
+            vars(other).pop(stale, None)
         return other
 
 

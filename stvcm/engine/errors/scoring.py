@@ -23,7 +23,9 @@ class Point(Protocol):
     """The model at one covariance."""
 
     covariance: Covariance
-    criterion: float
+
+    @property
+    def criterion(self) -> float: ...
 
     @property
     def gradient(self) -> np.ndarray: ...

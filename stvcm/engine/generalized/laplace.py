@@ -19,6 +19,7 @@ way that W moves with b:
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import cast
 
@@ -65,10 +66,6 @@ class LaplaceMode(Mode):
         penalized = self._find_mode(search.near(variances), 3 if search.large else 20)
         self.deviance = float(self.sums[0])
         self.integrate(search.restricted)
-        # The working model's sum of squares is the deviance here, and has the same derivatives.
-        b, u = self.coefficients, self.sums[1:]
-        rhs = self.factor.system.multiply(b) + u
-        self.products = CrossProducts(self.gram, rhs, self.deviance + b @ (rhs + u), self.nobs, 0.0)
         fixed = search.restricted * count_fixed(self.penalty, search.first.layout)
         gamma = self.penalty.gamma
         self.dispersion = search.saturated.best_scale(penalized, gamma * fixed)
@@ -80,6 +77,13 @@ class LaplaceMode(Mode):
             + self.integrated.logdet
             - fixed * np.log(2 * np.pi * self.scale)
         )
+
+    @property
+    def products(self) -> CrossProducts:  # type: ignore[override]
+        """The working model at the latest weights. Its sum of squares at b is the deviance."""
+        b, u = self.coefficients, self.sums[1:]
+        rhs = self.factor.system.multiply(b) + u
+        return CrossProducts(self.gram, rhs, self.deviance + b @ (rhs + u), self.nobs, 0.0)
 
     def _factor(self, system: System) -> Factorization:
         return system.factor(self.penalty.precision(self.variances, system.diagonal))
@@ -235,12 +239,12 @@ def laplace_solution(search: Search[LaplaceMode]) -> Solution:
     mode, family = search.trial, search.trial.family
     if not family.canonical:  # inference uses the expected information, as is customary
         mode.factor = mode.refresh(observed=False)
-    rhs = mode.factor.system.multiply(mode.coefficients) + mode.sums[1:]
+    products = replace(mode.products, yy=np.nan, log_weights=np.nan)
     return Solution(
-        products=CrossProducts(mode.gram, rhs, np.nan, mode.nobs, np.nan),
+        products=products,
         penalty=mode.penalty,
         variances=mode.variances,
-        coefficients=mode.factor.solve(rhs),
+        coefficients=mode.factor.solve(products.rhs),
         scale=float(mode.dispersion),
         dof=float(mode.dof),
         criterion=float(mode.criterion),

@@ -12,7 +12,9 @@ from __future__ import annotations
 import numpy as np
 
 from stvcm.engine.penalty import Penalty
-from stvcm.linalg.products import Layout
+from stvcm.engine.reml import GaussianMode
+from stvcm.engine.systems.levels import build_system
+from stvcm.linalg.products import CrossProducts, Layout
 
 _MANY_COLUMNS = 600  # of one group; below this, a factorization costs too little to matter
 _WEAK = 0.3  # G_ii / L_i
@@ -40,3 +42,26 @@ def strong_columns(
             count = len(own)
         strong[own[np.argsort(-(diagonal[own] / weights[own]), kind="stable")[:count]]] = True
     return np.asarray(strong[: layout.dense].reshape(layout.copies, -1).any(axis=0))
+
+
+class FewerColumns:
+    """The linear model with only the `kept` columns. Call it for its mode at some variances."""
+
+    def __init__(
+        self,
+        products: CrossProducts,
+        penalty: Penalty,
+        kept: np.ndarray,
+        restricted: bool,
+        known_scale: bool,
+    ) -> None:
+        columns = np.flatnonzero(kept)
+        self.own = products.layout.coefficients_of(columns)  # among the whole model's coefficients
+        self.products, self.penalty = products.on(columns), penalty.on(self.own)
+        self.system = build_system(self.products.gram)
+        self.restricted, self.known_scale = restricted, known_scale
+
+    def __call__(self, variances: np.ndarray) -> GaussianMode:
+        return GaussianMode(
+            self.products, self.system, self.penalty, variances, self.restricted, self.known_scale
+        )

@@ -14,10 +14,9 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from stvcm.engine.large.columns import strong_columns
+from stvcm.engine.large.columns import FewerColumns, strong_columns
 from stvcm.engine.newton import Search, Trial
-from stvcm.engine.reml import GaussianMode, Mode
-from stvcm.engine.systems.levels import build_system
+from stvcm.engine.reml import Mode
 
 LAST_STEP = 2.5  # a step that promises a smaller fall than this lands next to the optimum
 _MISS = 1e-6  # how far above it a search may end: a thousandth of a standard error
@@ -80,17 +79,9 @@ class Corrected:
 
     def __init__(self, exact: Mode) -> None:
         products, penalty, self.origin = exact.products, exact.penalty, exact.variances
-        diagonal, layout = exact.factor.system.diagonal, products.layout
-        kept = np.flatnonzero(strong_columns(penalty, self.origin, diagonal, layout))
-        fewer = products.on(kept)
-        self.strong = partial(
-            GaussianMode,
-            fewer,
-            build_system(fewer.gram),
-            penalty.on(layout.coefficients_of(kept)),
-            restricted=exact.integrated is exact.factor,
-            known_scale=np.isinf(exact.dof),
-        )
+        kept = strong_columns(penalty, self.origin, exact.factor.system.diagonal, products.layout)
+        restricted, known_scale = exact.integrated is exact.factor, np.isinf(exact.dof)
+        self.strong = FewerColumns(products, penalty, kept, restricted, known_scale)
         own = self.strong(exact.variances)
         whole, part = exact.derivatives(), own.derivatives()
         self.level = exact.criterion - own.criterion

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stvcm.engine.large.columns import strong_columns
+from stvcm.engine.large.columns import FewerColumns, strong_columns
 from stvcm.engine.penalty import Penalty
-from stvcm.engine.reml import GaussianMode
 from stvcm.engine.search import search_variances
 from stvcm.engine.systems.levels import build_system
 from stvcm.linalg.products import CrossProducts
@@ -41,21 +40,17 @@ def fit_strong(
     layout, diagonal = products.layout, build_system(products.gram).diagonal
     kept = strong_columns(penalty, start, diagonal, layout)
     while True:
-        fewer, own = products.on(np.flatnonzero(kept)), layout.coefficients_of(np.flatnonzero(kept))
-        system, weights = build_system(fewer.gram), penalty.on(own)
-        evaluate = partial(
-            GaussianMode, fewer, system, weights, restricted=restricted, known_scale=known_scale
-        )
-        search = search_variances(evaluate, weights, system.diagonal, start, held, _ROUGH, on_step)
+        fewer = FewerColumns(products, penalty, kept, restricted, known_scale)
+        search_from = partial(search_variances, fewer, fewer.penalty, fewer.system.diagonal)
+        search = search_from(start, held, _ROUGH, on_step)
         start = search.aim
         strong = strong_columns(penalty, start, diagonal, layout)
         if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
             break
         kept |= strong  # more columns matter at these variances
     if search.doubt > _CLOSE:
-        search = search_variances(evaluate, weights, system.diagonal, start, held, 0.3, on_step)
+        search = search_from(start, held, 0.3, on_step)
         start = search.aim
-    coefficients = np.zeros(layout.size)
-    coefficients[own] = search.trial.coefficients
-    mode = search.trial
+    mode, coefficients = search.trial, np.zeros(layout.size)
+    coefficients[fewer.own] = mode.coefficients
     return StrongFit(start, coefficients, mode.scale, float(mode.factor.edf.sum()))

@@ -80,11 +80,10 @@ class Evaluator:
     ) -> tuple[list[Sheet], list[Surface], list[np.ndarray]]:
         """On a fine grid; with each sheet's basemap, and its nodes nearest to the data."""
         plane = Plane(picture.domains)
-        borders = large_outlines(picture.domains[0], polygons)
         places = [plane.drawn(own) for own in self._places(picture)]
-        everywhere = np.vstack(places)
         key = picture.domains, tuple(own.tobytes() for own in places)
         if key not in self._grounds:
+            borders, everywhere = large_outlines(picture.domains[0], polygons), np.vstack(places)
             regions = [_region(plane, own if len(own) else everywhere, borders) for own in places]
             whole = replace(regions[0], shapes=[shape for one in regions for shape in one.shapes])
             surface = replace(Surface.within(whole, plane.aspect), borders=borders)
