@@ -2,6 +2,7 @@
 
 import inspect
 
+import release_cases
 import secondary_cases
 
 import stvcm
@@ -38,6 +39,9 @@ def secondary_classes():
         "summary": fit.summary(),
         "mixed_model": fit.mixed_model(),
         "global_fit": local.global_fit,
+        "posterior": fit.posterior(),
+        "model": fit.model,
+        **{name: release_cases.RESULTS[name]() for name in ("placebo", "local", "local-kernel")},
     }
     return {name: type(r) for name, r in results.items() if not isinstance(r, stvcm.Fit)}
 
@@ -51,6 +55,7 @@ def surface():
         if not inspect.isclass(value):
             found[name] = signature(value)
             continue
-        found[name] = signature(value) if value in (stvcm.BayesPriors, Regressor) else None
+        built_by_users = value in (stvcm.BayesPriors, stvcm.Correlation, Regressor)
+        found[name] = signature(value) if built_by_users else None
         found |= {f"{name}.{member}": spec for member, spec in members(value).items()}
     return found

@@ -1,5 +1,7 @@
 """Small examples of what a fit's methods return, and a way to read all that they hold."""
 
+import json
+
 import numpy as np
 import pandas as pd
 
@@ -63,7 +65,9 @@ def _plain(value):
     if isinstance(value, pd.DataFrame):
         return {str(name): _plain(column) for name, column in value.items()}
     if isinstance(value, pd.Series):
-        return {"index": list(map(str, value.index)), "values": value.tolist()}
-    if hasattr(value, "save"):
+        return {"index": list(map(str, value.index)), "values": _plain(value.array)}
+    if type(value).__module__.startswith("stvcm"):
         return contents(value)
-    return np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    return json.loads(json.dumps(np.asarray(value).tolist(), default=str))

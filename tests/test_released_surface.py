@@ -8,7 +8,7 @@ from public_surface import surface
 
 import stvcm
 
-RELEASED = json.loads((Path(__file__).parent / "saved/surface.json").read_text())
+RELEASES = sorted((Path(__file__).parent / "saved").glob("surface-v*.json"))
 
 # Defaults that gave wrong results. Each old value can still be asked for.
 CORRECTED_DEFAULTS = {("fit_bayes", "draws")}
@@ -32,12 +32,13 @@ def breaks(name, old, new):
 
 
 @pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
-def test_every_released_name_and_signature_stands():
-    current = surface()
-    assert not RELEASED.keys() - current.keys()
-    assert not [name for name, old in RELEASED.items() if old is not None and current[name] is None]
+@pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
+def test_every_released_name_and_signature_stands(path):
+    released, current = json.loads(path.read_text()), surface()
+    assert not released.keys() - current.keys()
+    assert not [name for name, old in released.items() if old is not None and current[name] is None]
     assert not [
-        b for name, old in RELEASED.items() if old for b in breaks(name, old, current[name])
+        b for name, old in released.items() if old for b in breaks(name, old, current[name])
     ]
 
 

@@ -4,6 +4,8 @@ import json
 import sys
 from pathlib import Path
 
+from stvcm.storage.files import FORMAT_VERSION
+
 HERE = Path(__file__).parent
 
 if __name__ == "__main__":
@@ -11,4 +13,4 @@ if __name__ == "__main__":
     from public_surface import surface
 
     lines = [f"{json.dumps(name)}: {json.dumps(spec)}" for name, spec in sorted(surface().items())]
-    (HERE / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (HERE / f"surface-v{FORMAT_VERSION}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

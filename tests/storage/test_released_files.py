@@ -1,5 +1,6 @@
 """Files from every release open whole, and the stored fields change only with the format."""
 
+import gzip
 import inspect
 import json
 import re
@@ -9,7 +10,10 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
+import release_cases
+from numpy.testing import assert_allclose
 from secondary_cases import RESULTS, Steps, contents
 
 import stvcm
@@ -18,6 +22,7 @@ from stvcm.storage.files import FORMAT_VERSION
 
 SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = json.loads((SAVED / "secondary-v1.json").read_text())
+SECOND = json.loads(gzip.decompress((SAVED / "numbers-v2.json.gz").read_bytes()))
 
 
 def assert_holds(found, expected):
@@ -57,14 +62,32 @@ def test_secondary_results_still_draw(name):
     plt.close("all")
 
 
-def test_the_saved_files_hold_every_tag_of_format_one():
+@pytest.mark.filterwarnings("ignore::stvcm.ModelWarning")
+@pytest.mark.parametrize("name", release_cases.RESULTS)
+def test_results_of_format_two_open_whole(name, tmp_path):
+    expected = dict(SECOND[name])
+    new, kriged = expected.pop("new", None), expected.pop("kriged", None)
+    result = stvcm.load(SAVED / f"{name}-v2.stvcm", context={"Steps": Steps})
+    result.save(tmp_path / "again.stvcm")
+    for opened in (result, stvcm.load(tmp_path / "again.stvcm", context={"Steps": Steps})):
+        assert_holds(contents(opened), expected)
+        assert repr(opened) == repr(result)
+        if hasattr(opened, "summary"):
+            assert str(opened.summary())
+        if new is not None:
+            found = opened.get_prediction(pd.DataFrame(new), which="linear")
+            assert_allclose(found, kriged, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_saved_files_hold_every_tag_of_their_format(version):
     tags = set()
-    for path in SAVED.glob("*-v1.stvcm"):
+    for path in SAVED.glob(f"*-v{version}.stvcm"):
         with zipfile.ZipFile(path) as archive:
             tags |= {
                 node.get("tag") for node in json.loads(archive.read("manifest.json"))["objects"]
             }
-    assert tags - {None} == set(json.loads((SAVED / "fields-v1.json").read_text()))
+    assert tags - {None} == set(json.loads((SAVED / f"fields-v{version}.json").read_text()))
 
 
 def stored_fields(kind):
