@@ -8,9 +8,9 @@ from stvcm.correlation.keyword import Correlation
 from stvcm.errors import DataError, FormulaError, ModelWarning
 from stvcm.local import LocalFit, fit_local
 from stvcm.mixed_frequency import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
-from stvcm.model.fit import fit
-from stvcm.model.gam import gam
-from stvcm.model.result import Fit
+from stvcm.model.fitting.fit import fit
+from stvcm.model.fitting.gam import gam
+from stvcm.model.results.result import Fit
 from stvcm.report.compare import compare
 from stvcm.storage.files import load
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from stvcm.errors import DataError, FormulaError
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.tables import as_frame, complete_rows
-from stvcm.model.fit import fit
+from stvcm.model.fitting.fit import fit
 from stvcm.runtime import require
 
 if not TYPE_CHECKING:

@@ -58,7 +58,7 @@ def fit_reml(
         coefficients=mode.coefficients,
         scale=mode.scale,
         dof=float(mode.dof),
-        criterion=float(mode.criterion - search.left),
+        criterion=float(mode.criterion - search.expected_fall),
         steps=search.steps,
         converged=search.converged,
         trace=np.array(search.trace),

@@ -52,9 +52,11 @@ class Search(Generic[T]):
     trace: list[np.ndarray]  # at the start and after each step: the criterion, then the variances
     converged: bool
     stopped: str  # why, in words
-    left: float = 0.0  # how much further the criterion is expected to fall
-    ahead: np.ndarray | None = None  # the variances at which it is expected to do so
-    doubt: float = 0.0  # how much of that a step might miss, as the criterion is not a parabola
+    expected_fall: float = 0.0  # how much further the criterion is expected to fall
+    proposal: np.ndarray | None = None  # the variances at which it is expected to do so
+    model_error: float = (
+        0.0  # how much of that a step might miss, as the criterion is not a parabola
+    )
 
     @property
     def steps(self) -> int:
@@ -63,7 +65,7 @@ class Search(Generic[T]):
     @property
     def aim(self) -> np.ndarray:
         """The best guess at the variances: a step ahead if there is one, else the trial's."""
-        return self.trial.variances if self.ahead is None else self.ahead
+        return self.trial.variances if self.proposal is None else self.proposal
 
     def after(self, trace: list[np.ndarray]) -> Search[T]:
         """As the continuation of an earlier search."""
@@ -105,8 +107,8 @@ def minimise(
         )
         if fall < tolerance or previous <= fall < _NEAR:
             stopped = "a further step would gain nothing"
-            doubt = float(np.abs(gradient * step) @ step**2) / 8
-            return Search(trial, trace, True, stopped, fall / 2, next(proposals), doubt)
+            model_error = float(np.abs(gradient * step) @ step**2) / 8
+            return Search(trial, trace, True, stopped, fall / 2, next(proposals), model_error)
         previous = fall
 
         for proposal in proposals:

@@ -113,8 +113,8 @@ class Mode:
         system, penalty = self.factor.system, self.penalty
         variances = penalty.floored(self.variances, system.diagonal)
         detectable, ceiling = penalty.detectable(system.diagonal), penalty.ceiling(system.diagonal)
-        edf = self.integrated.edf / system.room
-        roughness = self.factor.precision * self.coefficients**2 / self.scale / system.room
+        edf = self.integrated.edf / system.most_edf
+        roughness = self.factor.precision * self.coefficients**2 / self.scale / system.most_edf
         shared = np.count_nonzero(penalty.weights, axis=0) > 1
         columns = {a: penalty.columns_of((a,)) for a in np.flatnonzero(~held).tolist()}
         return {

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ from stvcm.inputs.tables import RowMask
 from stvcm.linalg.products import Blocks, CrossProducts
 from stvcm.linalg.rows import Rows, Sample
 from stvcm.storage.files import Saveable
+
+T = TypeVar("T")
 
 
 def look_up(name: object, known: list[str], what: str) -> str:
@@ -57,8 +60,7 @@ class FittedModel(Saveable):
     gcv: float | None = None  # the GCV or UBRE score, if that chose the smoothness
 
     @cached_property
-    def memo(self) -> dict[str, Any]:
-        """What other modules have worked out about this fit, or have already said."""
+    def _remembered(self) -> dict[tuple[Any, ...], Any]:
         return {}
 
     @cached_property
@@ -120,12 +122,16 @@ class FittedModel(Saveable):
         family, products = self.solution.family, self.solution.products
         if family.linear and not (self.ar1 or self.errors or with_rows):
             return Problem(None, family, products)
-        if "problem" in self.memo:
-            return self.memo["problem"]
-        problem = pose(self.design, self.ar1, self.errors, self.kept(), self.rows(), products)
-        if self.errors is not None:  # its neighbours take long to find
-            self.memo["problem"] = problem
-        return problem
+        return self._kept_problem if self.errors else self._posed()
+
+    def _posed(self) -> Problem | CorrelatedProblem:
+        products = self.solution.products
+        return pose(self.design, self.ar1, self.errors, self.kept(), self.rows(), products)
+
+    @cached_property
+    def _kept_problem(self) -> Problem | CorrelatedProblem:
+        """The errors' neighbours take long to find."""
+        return self._posed()
 
     def refitted(self) -> FittedModel:
         """The same design and penalty, fitted afresh to `frame`."""
@@ -142,6 +148,18 @@ class FittedModel(Saveable):
         if not effect.components:
             return np.inf  # it has no penalty
         return float(self.solution.variances[list(effect.components)].max() * self.solution.scale)
+
+
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """Run a function of a fit, and of any further arguments, only once for that fit."""
+
+    @wraps(function)
+    def once(model: FittedModel, *arguments: Any) -> T:
+        if (key := (function, *arguments)) not in model._remembered:
+            model._remembered[key] = function(model, *arguments)
+        return model._remembered[key]
+
+    return once
 
 
 def pose(

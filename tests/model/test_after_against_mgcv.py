@@ -12,7 +12,7 @@ from gam_cases import checked_rows, data_of
 from numpy.testing import assert_allclose
 
 import stvcm
-from stvcm.model.labels import find_terms
+from stvcm.model.coefficients.labels import find_terms
 
 ANSWERS = json.loads((Path(__file__).parent / "reference/after.json").read_text())
 

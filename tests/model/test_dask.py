@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import stvcm
 from stvcm import DataError, ModelWarning
 from stvcm.datasets import simulate_panel
-from stvcm.model.partitioned import partitions, sketch
+from stvcm.model.fitting import partitions, sketch
 
 SMOOTHS = "(s(t, k=4) + s(x, y, k=8) + ti(t, x, y))"
 

@@ -54,7 +54,7 @@ def search_shape(
         last = at, gradient
         step = bounded_step(gradient, hessian, *np.clip(family.bounds - at, -1, 1))
         fall = -float(gradient @ step)
-        settled = fall < enough and (within == tolerance or search.left < enough)
+        settled = fall < enough and (within == tolerance or search.expected_fall < enough)
         if not search.converged or (settled and not (large and tolerance < _ENOUGH)):
             return replace(search, trace=trace)
 
@@ -63,7 +63,7 @@ def search_shape(
         step = np.where(onward, np.clip(2 * move, *(family.bounds - at)), step)
         within = max(min(_ROUGH, fall / 100), tolerance) if fall > 100 * enough else tolerance
         if large:
-            within = np.inf if fall + 2 * search.left < _LAST else _ROUGH
+            within = np.inf if fall + 2 * search.expected_fall < _LAST else _ROUGH
         ahead = search.aim
         for move in (step / 2**halvings for halvings in range(12)):
             moved = family.at(at + move)

@@ -33,16 +33,20 @@ def finish(
     """Go on from where `approach` stops. It is called here, so that its factor can be freed."""
     aimed = partial(_aimed, newton, np.clip(tolerance, _MISS, 1e-3))
     search = aimed(approach())
-    if tolerance > _MISS and max(search.doubt, search.left / 100) < tolerance:
+    if tolerance > _MISS and max(search.model_error, search.expected_fall / 100) < tolerance:
         return search  # only the criterion is wanted, and the step's promise gives that
-    while search.ahead is not None and search.left >= _MISS:
-        promised, before, ahead = search.left, search.trial.criterion, search.ahead
-        trace, doubt, information = search.trace, search.doubt, _reusable(search.trial, ahead)
+    while search.proposal is not None and search.expected_fall >= _MISS:
+        promised, before, proposal = search.expected_fall, search.trial.criterion, search.proposal
+        trace, model_error, information = (
+            search.trace,
+            search.model_error,
+            _reusable(search.trial, proposal),
+        )
         del search
-        search = Search(evaluate(ahead), trace, True, "the last step gained what it promised")
-        trace.append(np.append(search.trial.criterion, ahead))
+        search = Search(evaluate(proposal), trace, True, "the last step gained what it promised")
+        trace.append(np.append(search.trial.criterion, proposal))
         gain, search.trial.information = before - search.trial.criterion, information
-        if max((gain - promised) ** 2 / promised, doubt) < max(tolerance, _MISS):
+        if max((gain - promised) ** 2 / promised, model_error) < max(tolerance, _MISS):
             return search
         if gain < promised / 2:  # the promises are poor, so go on in the ordinary way
             return newton(evaluate, search.trial, tolerance=_MISS).after(trace)
@@ -51,17 +55,21 @@ def finish(
 
 
 def _aimed(newton: Newton, allowed: float, search: Search[Mode]) -> Search[Mode]:
-    """If the step ahead is in more doubt than is `allowed`, send it to the `Corrected` minimum."""
+    """If the proposed step may miss by more than is `allowed`, send it to the `Corrected` minimum."""
     if search.trial.factor.probed:  # its Hessian's own error would undo a finer aim
-        allowed = max(allowed, search.left / 300)
-    if search.ahead is None or search.doubt < allowed:
+        allowed = max(allowed, search.expected_fall / 300)
+    if search.proposal is None or search.model_error < allowed:
         return search
     near = Corrected(search.trial)
-    found = newton(near, near(search.ahead), tolerance=1e-3)
-    left = search.trial.criterion - found.trial.criterion + found.left
-    if found.ahead is None or not 0 < left < 5 * search.left:  # far off, its parabola is no guide
+    found = newton(near, near(search.proposal), tolerance=1e-3)
+    fall = search.trial.criterion - found.trial.criterion + found.expected_fall
+    if (
+        found.proposal is None or not 0 < fall < 5 * search.expected_fall
+    ):  # far off, its parabola is no guide
         return search
-    return replace(search, ahead=found.ahead, left=left, doubt=search.doubt / 300)
+    return replace(
+        search, proposal=found.proposal, expected_fall=fall, model_error=search.model_error / 300
+    )
 
 
 def _reusable(mode: Mode, variances: np.ndarray) -> np.ndarray | None:

@@ -48,7 +48,7 @@ def fit_strong(
         if np.count_nonzero(strong & ~kept) < 0.05 * np.count_nonzero(kept):
             break
         kept |= strong  # more columns matter at these variances
-    if search.doubt > _CLOSE:
+    if search.model_error > _CLOSE:
         search = search_from(start, held, 0.3, on_step)
         start = search.aim
     mode, coefficients = search.trial, np.zeros(layout.size)

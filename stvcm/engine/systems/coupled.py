@@ -63,7 +63,7 @@ class WholeFactorization(DenseFactorization):
     """
 
     def __init__(self, system: CoupledSystem, precision: np.ndarray) -> None:
-        self.layout, self.room = system.layout, system.room
+        self.layout, self.most_edf = system.layout, system.most_edf
         P, p = self.layout.groups, self.layout.width
         tied = np.flatnonzero(precision[p : 2 * p] == 0)[:, None] + p * np.arange(1, P + 1)
         sizes = system.diagonal[tied].mean(axis=1)
@@ -71,7 +71,7 @@ class WholeFactorization(DenseFactorization):
         completed[tied[:, :, None], tied[:, None, :]] += sizes[:, None, None] / P
         super().__init__(DenseSystem(completed), precision)
         self.logdet -= float(np.log(sizes).sum())
-        self.edf = np.where(precision > 0, self.edf, self.room)
+        self.edf = np.where(precision > 0, self.edf, self.most_edf)
         self.system = system  # type: ignore[assignment]
 
     def smoother_on(self, columns: np.ndarray) -> np.ndarray:

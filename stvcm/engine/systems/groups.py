@@ -41,7 +41,7 @@ class GroupedSystem(System):
         self.total, count = self.own.sum(axis=0), len(grams)
         deviations = self.own * (1 - 2 / count) + self.total / count**2
         self.diagonal = np.concatenate([self.total, deviations.ravel()])
-        self.room = np.repeat([1, 1 - 1 / count], [self.total.size, self.own.size])
+        self.most_edf = np.repeat([1, 1 - 1 / count], [self.total.size, self.own.size])
 
     @cached_property
     def balanced(self) -> bool:

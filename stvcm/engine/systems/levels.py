@@ -44,7 +44,7 @@ class LevelSystem(System):
         self.cross = self.layout.collect(gram.cross.transpose(0, 2, 1)).T
         self.split = len(inner.diagonal)
         self.diagonal = np.concatenate([inner.diagonal, self.own.diagonal()])
-        self.room = np.concatenate([inner.room, np.ones(self.own.shape[0])])
+        self.most_edf = np.concatenate([inner.most_edf, np.ones(self.own.shape[0])])
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         head, tail = values[: self.split], values[self.split :]

@@ -23,7 +23,7 @@ class System(ABC):
     """The matrix G."""
 
     diagonal: np.ndarray
-    room: np.ndarray  # the most edf that each column can have
+    most_edf: np.ndarray  # that each column can have
 
     @abstractmethod
     def multiply(self, values: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ class Factorization(ABC):
 class DenseSystem(System):
     def __init__(self, gram: np.ndarray) -> None:
         self.gram = gram
-        self.diagonal, self.room = np.diag(gram), np.ones(len(gram))
+        self.diagonal, self.most_edf = np.diag(gram), np.ones(len(gram))
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
         return product(self.gram, values) if values.ndim > 1 and values.size else self.gram @ values

@@ -1,1 +1,1 @@
-"""Whether a model suits its data: residuals, the size of its bases, and placebos."""
+"""Whether a model suits its data: its residuals, and the size of its bases."""

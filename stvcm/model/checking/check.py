@@ -19,9 +19,9 @@ from stvcm.model.checking.dependence import (
     serial_pairs,
 )
 from stvcm.model.checking.k_check import basis_table
-from stvcm.model.error_model import distance_label
 from stvcm.model.fitted import FittedModel
 from stvcm.model.plots.residual_plots import NOT_NORMAL, plot_residuals
+from stvcm.model.results.error_model import distance_label
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.storage.files import Saveable
 

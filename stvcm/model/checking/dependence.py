@@ -17,7 +17,7 @@ from stvcm.inference.checks import successive_residuals
 from stvcm.inference.dependence import neighbour_correlation, variogram
 from stvcm.inputs.columns import distinct_rows
 from stvcm.inputs.labels import unit_numbers
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, remembered
 
 _CLEAR_Z = 2.6  # for each of two one-sided tests, so that about 1% of sound fits are warned
 _LEAST_CORRELATION = 0.02
@@ -35,23 +35,18 @@ def whereabouts(model: FittedModel) -> ErrorDesign | None:
     return ErrorDesign.learn(space, time, frame, True) if space or time else None
 
 
+@remembered
+def warn_once(model: FittedModel) -> None:
+    """Before a fit's first band or test."""
+    if text := caution(model):
+        warn(text)
+
+
+@remembered
 def caution(model: FittedModel) -> str:
     """What to say if the residuals are more correlated than the model allows; else nothing."""
     if model.frame is None or model.errors is not None:
         return ""
-    if "dependence" not in model.memo:
-        model.memo["dependence"] = _caution(model)
-    return model.memo["dependence"]
-
-
-def warn_once(model: FittedModel) -> None:
-    """Before a fit's first band or test."""
-    if "warned" not in model.memo and (text := caution(model)):
-        warn(text)
-    model.memo["warned"] = True
-
-
-def _caution(model: FittedModel) -> str:
     panel, where = _panel(model), whereabouts(model)
     pairs, found = _pairs(model, panel), []
     mapped = where is not None and where.space is not None

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from stvcm.families import Family
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +21,12 @@ class Goodness:
     eta: np.ndarray
     offset: np.ndarray
 
-    @classmethod
-    def of(cls, model: FittedModel) -> Goodness:
-        if "goodness" not in model.memo:
-            rows, solution = model.rows(), model.solution
-            arrays = rows.y, rows.weights, rows.predictor(solution.coefficients), rows.offset
-            model.memo["goodness"] = cls(solution.family, *map(rows.in_table_order, arrays))
-        return model.memo["goodness"]
+    @staticmethod
+    @remembered
+    def of(model: FittedModel) -> Goodness:
+        rows, solution = model.rows(), model.solution
+        arrays = rows.y, rows.weights, rows.predictor(solution.coefficients), rows.offset
+        return Goodness(solution.family, *map(rows.in_table_order, arrays))
 
     @property
     def _residuals(self) -> np.ndarray:

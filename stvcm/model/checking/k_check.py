@@ -16,7 +16,7 @@ from stvcm.inputs.columns import distinct_rows
 from stvcm.linalg.columns import KroneckerBlock, row_product
 from stvcm.linalg.kronecker import choose_route
 from stvcm.model.fitted import FittedModel
-from stvcm.model.tables import edf
+from stvcm.model.results.tables import edf
 
 
 def basis_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from stvcm.design.design import Design
 from stvcm.design.domains import Domain
-from stvcm.model.coefficients import GroupContrast, covariate_of, domains_of, term_named
+from stvcm.model.coefficients.functions import GroupContrast, covariate_of, domains_of, term_named
 
 _SCALES = {"Identity": "{}", "Log": "log mean {}", "Logit": "log odds of {}"}
 _RATIOS = {"Log": "ratio of mean {}", "Logit": "odds ratio of {}"}

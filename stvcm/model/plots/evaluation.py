@@ -12,11 +12,11 @@ import pandas as pd
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError
 from stvcm.families.links import POWERS, link_function
-from stvcm.model.bands import make_band
-from stvcm.model.coefficients import GroupContrast, covariate_of
-from stvcm.model.coverage import own_points, rows_of
+from stvcm.model.coefficients.bands import make_band
+from stvcm.model.coefficients.coverage import own_points, rows_of
+from stvcm.model.coefficients.functions import GroupContrast, covariate_of
+from stvcm.model.coefficients.grids import Grid, default_points
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import Grid, default_points
 from stvcm.model.plots.captions import caption_of, is_level
 from stvcm.model.plots.pictures import Picture
 from stvcm.model.plots.planes import Plane, large_outlines

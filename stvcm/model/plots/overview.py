@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from stvcm.design.design import Design
 from stvcm.design.factors import RandomTerm
 from stvcm.errors import DataError
-from stvcm.model.coefficients import covariate_of, term_named
+from stvcm.model.coefficients.functions import covariate_of, term_named
 from stvcm.model.fitted import FittedModel
 from stvcm.model.plots.band_plots import draw_sheets
 from stvcm.model.plots.captions import link_scale
@@ -21,7 +21,7 @@ from stvcm.model.plots.evaluation import Evaluator
 from stvcm.model.plots.layout import PanelGroup, arrange, drop_repeated_keys, under_one_heading
 from stvcm.model.plots.pictures import Picture
 from stvcm.model.plots.planes import Plane, draw_surfaces, large_outlines
-from stvcm.model.tables import random_table
+from stvcm.model.results.tables import random_table
 from stvcm.plotting.figures import draw_key, draw_zero, set_title, wrapped_label
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from stvcm.design.factors import RandomTerm
 from stvcm.design.terms import Term
 from stvcm.errors import DataError, listing, warn
 from stvcm.inputs.columns import distinct_rows
-from stvcm.model.coefficients import CoefficientFunction, term_named, varying
+from stvcm.model.coefficients.functions import CoefficientFunction, term_named, varying
+from stvcm.model.coefficients.grids import build_grid, read_over
+from stvcm.model.coefficients.labels import find_terms, function_names
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import build_grid, read_over
-from stvcm.model.labels import find_terms, function_names
 from stvcm.model.plots.sheets import spread
 
 _TIMES = 3  # at which an interaction is mapped

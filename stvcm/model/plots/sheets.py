@@ -10,7 +10,7 @@ import numpy as np
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError
 from stvcm.inputs.columns import distinct_rows
-from stvcm.model.grids import Grid, describe
+from stvcm.model.coefficients.grids import Grid, describe
 from stvcm.model.plots.captions import Caption
 
 _MOST_SLICES = 6

@@ -18,7 +18,7 @@ from stvcm.inputs.labels import UNSEEN
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.rows import Rows
-from stvcm.model.coefficients import GroupContrast
+from stvcm.model.coefficients.functions import GroupContrast
 from stvcm.model.fitted import FittedModel
 from stvcm.model.predicting.predictor import LinearPredictor
 

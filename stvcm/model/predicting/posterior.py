@@ -17,8 +17,8 @@ import pandas as pd
 from stvcm.inference.monte_carlo import check_draws, generator
 from stvcm.inputs.limits import check_memory
 from stvcm.linalg.columns import chunks, row_product
+from stvcm.model.coefficients.labels import term_columns
 from stvcm.model.fitted import FittedModel
-from stvcm.model.labels import term_columns
 from stvcm.model.predicting.prediction import read_rows
 from stvcm.model.predicting.predictor import LinearPredictor
 

@@ -15,8 +15,8 @@ from stvcm.errors import DataError, check_choice, check_level, warn
 from stvcm.inference.predictive import predictive_summary
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
+from stvcm.model.coefficients.labels import find_terms, term_columns
 from stvcm.model.fitted import FittedModel
-from stvcm.model.labels import find_terms, term_columns
 from stvcm.model.predicting.kriged import kriged_errors
 from stvcm.model.predicting.predictor import LinearPredictor
 

@@ -22,11 +22,11 @@ from stvcm.inputs.labels import UNSEEN
 from stvcm.linalg.columns import row_product
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
-from stvcm.model.coefficients import GroupContrast
-from stvcm.model.coverage import warn_of_far_rows
+from stvcm.model.coefficients.coverage import warn_of_far_rows
+from stvcm.model.coefficients.functions import GroupContrast
+from stvcm.model.coefficients.grids import warn_if_outside
+from stvcm.model.coefficients.labels import term_columns
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import warn_if_outside
-from stvcm.model.labels import term_columns
 
 
 @dataclass(frozen=True, eq=False)

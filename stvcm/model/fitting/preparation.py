@@ -26,7 +26,7 @@ from stvcm.inputs.labels import unit_numbers
 from stvcm.inputs.tables import RowMask, complete_rows
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Sample
-from stvcm.model.request import WEIGHTS, Request
+from stvcm.model.fitting.request import WEIGHTS, Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +42,13 @@ class Prepared:
     ar1: SerialKeys | None = None
     errors: ErrorDesign | None = None
     idle: np.ndarray | None = None  # complete rows of weight zero, which `mask` leaves out
-    doubts: tuple[str, ...] = ()  # warnings about the data, which the summary repeats
+    warnings: tuple[str, ...] = ()  # warnings about the data, which the summary repeats
 
-    def with_doubts(self, warnings: Sequence[str]) -> Prepared:
+    def with_warnings(self, warnings: Sequence[str]) -> Prepared:
         """With those of the warnings that the summary's notes do not give already."""
         projections = (d.projection.note() for d in self.design.domains if d.projection)
         noted = tuple(filter(None, (*self.notes, *projections)))
-        return replace(self, doubts=tuple(w for w in warnings if not w.startswith(noted)))
+        return replace(self, warnings=tuple(w for w in warnings if not w.startswith(noted)))
 
     @property
     def kept(self) -> pd.DataFrame | None:

@@ -17,9 +17,9 @@ from stvcm.inference.monte_carlo import check_draws, mark_floor, simulated_pvalu
 from stvcm.inference.wald import tail
 from stvcm.inputs.columns import is_categorical
 from stvcm.model.checking.dependence import whereabouts
-from stvcm.model.coefficients import CoefficientFunction, GroupContrast, coefficient_name
+from stvcm.model.coefficients.functions import CoefficientFunction, GroupContrast, coefficient_name
 from stvcm.model.fitted import FittedModel
-from stvcm.model.variance_tests import VarianceTester, find_effects
+from stvcm.model.testing.variance_tests import VarianceTester, find_effects
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.runtime import run_tasks, seeded_batches
 from stvcm.storage.files import Saveable

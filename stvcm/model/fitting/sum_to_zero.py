@@ -23,7 +23,7 @@ from stvcm.engine.errors.correlated import CorrelatedProblem
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
 from stvcm.model.fitted import pose
-from stvcm.model.preparation import Prepared
+from stvcm.model.fitting.preparation import Prepared
 
 SHARED_NOTE = (
     'The levels of bs="sz" share one smoothing parameter, as with id=. Each has its own only in '

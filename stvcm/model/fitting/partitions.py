@@ -18,9 +18,9 @@ from stvcm.errors import DataError
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import as_frame, find_complete, report_missing
 from stvcm.linalg.rows import Rows
-from stvcm.model.partitioned.sketch import MOST_POINTS, Keys, Sketch, representatives, sketch_keys
-from stvcm.model.preparation import Prepared, check_levels, learn
-from stvcm.model.request import Request
+from stvcm.model.fitting.preparation import Prepared, check_levels, learn
+from stvcm.model.fitting.request import Request
+from stvcm.model.fitting.sketch import MOST_POINTS, Keys, Sketch, representatives, sketch_keys
 from stvcm.runtime import require
 
 T = TypeVar("T")

@@ -15,14 +15,14 @@ from stvcm.errors import DataError, check_choice, check_level, listing
 from stvcm.inference.bands import Mixed, simultaneous_limits
 from stvcm.inference.shapes import simplest_shape
 from stvcm.linalg.blas import one_thread_pool
-from stvcm.model.coefficients import CoefficientFunction, GroupContrast, term_named
-from stvcm.model.coverage import own_points
+from stvcm.model.coefficients.coverage import own_points
+from stvcm.model.coefficients.functions import CoefficientFunction, GroupContrast, term_named
+from stvcm.model.coefficients.grids import Grid
+from stvcm.model.coefficients.rivals import rival_fits
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import Grid
 from stvcm.model.plots import band_plots
 from stvcm.model.plots.captions import Caption, caption_of
 from stvcm.model.plots.sheets import Sheet, spread
-from stvcm.model.rivals import rival_fits
 from stvcm.storage.files import Saveable
 
 if TYPE_CHECKING:

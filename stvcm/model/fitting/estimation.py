@@ -28,7 +28,7 @@ from stvcm.families.density import DensityFamily
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel, pose
-from stvcm.model.identification import (
+from stvcm.model.fitting.identification import (
     check_rows,
     find_aliasing,
     picks_out_levels,
@@ -38,10 +38,10 @@ from stvcm.model.identification import (
     separation_error,
     too_thin,
 )
-from stvcm.model.preparation import Prepared
-from stvcm.model.request import Request
-from stvcm.model.result import Fit
-from stvcm.model.sum_to_zero import SHARED_NOTE, fit_each_level, unshared_terms
+from stvcm.model.fitting.preparation import Prepared
+from stvcm.model.fitting.request import Request
+from stvcm.model.fitting.sum_to_zero import SHARED_NOTE, fit_each_level, unshared_terms
+from stvcm.model.results.result import Fit
 
 _MOST_MIXEDLM_COLUMNS = 1000
 
@@ -84,7 +84,7 @@ def estimate(request: Request, prepared: Prepared, on_step: Callable[[], object]
             frame=prepared.frame,
             mask=prepared.mask,
             notes=tuple(filter(None, notes)),
-            cautions=(*prepared.doubts, *cautions),
+            cautions=(*prepared.warnings, *cautions),
             errors=prepared.errors,
             idle=prepared.idle,
             gcv=score,

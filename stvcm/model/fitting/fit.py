@@ -12,11 +12,11 @@ from stvcm.families import Family
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
 from stvcm.inputs.tables import is_partitioned
-from stvcm.model.estimation import estimate
-from stvcm.model.partitioned.partitions import prepare_partitions
-from stvcm.model.preparation import prepare
-from stvcm.model.request import Request
-from stvcm.model.result import Fit
+from stvcm.model.fitting.estimation import estimate
+from stvcm.model.fitting.partitions import prepare_partitions
+from stvcm.model.fitting.preparation import prepare
+from stvcm.model.fitting.request import Request
+from stvcm.model.results.result import Fit
 from stvcm.runtime import Progress, keep_freed_memory
 
 METHODS = ("reml", "ml", "gcv.cp")
@@ -150,4 +150,4 @@ def fit(
     with Progress(None, "Fitting", progress) as bar:
         with kept_warnings() as given:
             prepared = (prepare_partitions if is_partitioned(data) else prepare)(request, data)
-        return estimate(request, prepared.with_doubts(given), bar.update)
+        return estimate(request, prepared.with_warnings(given), bar.update)

@@ -12,23 +12,23 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, check_choice, check_level
-from stvcm.model import bands
 from stvcm.model.checking.dependence import warn_once
-from stvcm.model.checking.placebo import PlaceboTest, placebo_test
-from stvcm.model.coefficients import (
+from stvcm.model.coefficients import bands
+from stvcm.model.coefficients.functions import (
     CoefficientFunction,
     coefficient_name,
     domains_of,
     read_views,
     varying,
 )
+from stvcm.model.coefficients.grids import build_grid, read_over, slope_domain
+from stvcm.model.coefficients.labels import function_name, read_versus
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import build_grid, read_over, slope_domain
-from stvcm.model.labels import function_name, read_versus
 from stvcm.model.plots.evaluation import Evaluator
 from stvcm.model.plots.overview import plot_fit
 from stvcm.model.plots.pictures import choose_pictures, read_names
-from stvcm.model.variance_tests import VarianceTest, VarianceTester, find_effects
+from stvcm.model.testing.placebo import PlaceboTest, placebo_test
+from stvcm.model.testing.variance_tests import VarianceTest, VarianceTester, find_effects
 from stvcm.runtime import Progress
 
 if TYPE_CHECKING:

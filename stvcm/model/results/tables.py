@@ -12,7 +12,7 @@ from stvcm.engine.solution import Solution
 from stvcm.errors import check_level
 from stvcm.inference.wald import shrunk_term_test, smooth_test, tail
 from stvcm.linalg.blas import one_thread_pool
-from stvcm.model.coefficients import GroupContrast, constant_part, varying
+from stvcm.model.coefficients.functions import GroupContrast, constant_part, varying
 from stvcm.model.fitted import FittedModel
 
 

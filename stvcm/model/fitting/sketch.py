@@ -17,7 +17,7 @@ from pandas.api.types import union_categoricals
 from stvcm.design.coordinates import Coordinates
 from stvcm.formula.expressions.names import Names
 from stvcm.inputs.strays import MOST_STRAYS
-from stvcm.model.request import Request
+from stvcm.model.fitting.request import Request
 
 MOST_POINTS = 250_000  # distinct values of a smooth's variables
 _FEW = 1000  # of anything else: enough to see that it varies, and to find a coded factor's levels

@@ -16,26 +16,29 @@ import numpy as np
 from stvcm.design.components import Effect
 from stvcm.engine.errors.large_errors import is_costly
 from stvcm.engine.solution import Solution
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, remembered
 
 
 def rival_fits(model: FittedModel, name: str) -> Sequence[Solution]:
     """For a band of the coefficient `name`. A costly model has none, as each is a whole fit."""
-    own = [e for e in model.effects.all if _is_the_intercepts(e) and model.effects.estimated(e)]
     covariate = model.design.covariates.get(name)
     concerned = any(
-        e.label == name or (covariate and "Intercept" in covariate.includes) for e in own
+        e.label == name or (covariate and "Intercept" in covariate.includes) for e in _own(model)
     )
-    if model.errors is None or not concerned:
-        return ()
-    if "rivals" not in model.memo:
-        full, model.memo["rivals"] = model.solution, []
-        problem = replace(model.correlated(), restricted=model.restricted).at(full)
-        for effect in () if is_costly(problem.sample) else own:
-            zero = np.isin(np.arange(len(full.variances)), effect.components)
-            if full.variances[zero].any():
-                model.memo["rivals"].append(problem.solve(full.penalty, full, zero, 0.1))
-    return model.memo["rivals"]
+    return _fits(model) if model.errors is not None and concerned else ()
+
+
+def _own(model: FittedModel) -> list[Effect]:
+    return [e for e in model.effects.all if _is_the_intercepts(e) and model.effects.estimated(e)]
+
+
+@remembered
+def _fits(model: FittedModel) -> list[Solution]:
+    full = model.solution
+    problem = replace(model.correlated(), restricted=model.restricted).at(full)
+    effects = () if is_costly(problem.sample) else _own(model)
+    zeros = (np.isin(np.arange(len(full.variances)), effect.components) for effect in effects)
+    return [problem.solve(full.penalty, full, z, 0.1) for z in zeros if full.variances[z].any()]
 
 
 def _is_the_intercepts(effect: Effect) -> bool:

@@ -14,7 +14,7 @@ from stvcm.design.terms import Term
 from stvcm.errors import DataError, FormulaError, listing, suggestion
 from stvcm.formula import display_name, parse
 from stvcm.inputs.labels import plain_label
-from stvcm.model.coefficients import coefficient_name, covariate_of, term_named
+from stvcm.model.coefficients.functions import coefficient_name, covariate_of, term_named
 
 
 def term_columns(design: Design) -> dict[str, np.ndarray]:

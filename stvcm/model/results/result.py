@@ -11,26 +11,27 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import interval_level
-from stvcm.model import comparison, tables
 from stvcm.model.checking.check import Check, make_check
 from stvcm.model.checking.goodness import Goodness
-from stvcm.model.coefficients import (
+from stvcm.model.coefficients.coverage import warn_if_far
+from stvcm.model.coefficients.functions import (
     CoefficientFunction,
     GroupContrast,
     coefficient_name,
     domains_of,
     one_view,
 )
-from stvcm.model.coverage import warn_if_far
-from stvcm.model.error_model import error_estimates
+from stvcm.model.coefficients.grids import warn_if_outside
 from stvcm.model.fitted import FittedModel
-from stvcm.model.grids import warn_if_outside
-from stvcm.model.inference import Inference
-from stvcm.model.mixed import MixedModel, make_mixed_model
 from stvcm.model.predicting import prediction
 from stvcm.model.predicting.posterior import CoefficientPosterior
 from stvcm.model.predicting.simulation import simulate
-from stvcm.model.report import summarise
+from stvcm.model.results import tables
+from stvcm.model.results.error_model import error_estimates
+from stvcm.model.results.inference import Inference
+from stvcm.model.results.mixed import MixedModel, make_mixed_model
+from stvcm.model.results.report import summarise
+from stvcm.model.testing import comparison
 from stvcm.report.names import ModelNames
 from stvcm.report.summary import Summary
 from stvcm.runtime import Progress

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stvcm.errors import DataError, check_choice
 from stvcm.inference.smoothness import extra_edf
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, remembered
 
 
 def aic(model: FittedModel) -> float:
@@ -17,12 +17,11 @@ def aic(model: FittedModel) -> float:
     return float(-2 * model.loglik + 2 * _parameters(model))
 
 
+@remembered
 def corrected_aic(model: FittedModel) -> float:
     """GCV gives the variances no posterior, and so no correction."""
-    if "extra edf" not in model.memo:
-        estimated = model.gcv is None
-        model.memo["extra edf"] = extra_edf(model.solution, model.restricted) if estimated else 0.0
-    return aic(model) + 2 * model.memo["extra edf"]
+    extra = extra_edf(model.solution, model.restricted) if model.gcv is None else 0.0
+    return aic(model) + 2 * extra
 
 
 def bic(model: FittedModel) -> float:

@@ -17,7 +17,12 @@ from stvcm.inference.monte_carlo import check_draws, generator, pvalue_relation,
 from stvcm.inference.rlrt import beyond_reach, bootstrap_null, fit_null, spectral_null
 from stvcm.inference.wald import wald_statistic
 from stvcm.linalg.blas import one_thread_pool
-from stvcm.model.coefficients import CoefficientFunction, GroupContrast, check_grouped, one_view
+from stvcm.model.coefficients.functions import (
+    CoefficientFunction,
+    GroupContrast,
+    check_grouped,
+    one_view,
+)
 from stvcm.model.fitted import FittedModel, look_up
 from stvcm.runtime import Progress
 from stvcm.storage.files import Saveable

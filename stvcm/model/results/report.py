@@ -13,11 +13,11 @@ from stvcm.errors import listing
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.checking.dependence import caution
 from stvcm.model.checking.goodness import Goodness
-from stvcm.model.coefficients import terms_of, varying
-from stvcm.model.comparison import aic, corrected_aic
-from stvcm.model.error_model import describe_errors, error_notes
+from stvcm.model.coefficients.functions import terms_of, varying
 from stvcm.model.fitted import FittedModel
-from stvcm.model.tables import group_table, with_intervals
+from stvcm.model.results.error_model import describe_errors, error_notes
+from stvcm.model.results.tables import group_table, with_intervals
+from stvcm.model.testing.comparison import aic, corrected_aic
 from stvcm.report.formatting import format_label
 from stvcm.report.summary import Facts, Notes, Summary, Table
 

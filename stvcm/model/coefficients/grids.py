@@ -12,8 +12,14 @@ import pandas as pd
 from stvcm.design.design import Design
 from stvcm.design.domains import Domain
 from stvcm.errors import DataError, listing, warn
-from stvcm.model.coefficients import domains_of
-from stvcm.model.coverage import far_outside, own_range, shared_range, warn_if_far, within
+from stvcm.model.coefficients.coverage import (
+    far_outside,
+    own_range,
+    shared_range,
+    warn_if_far,
+    within,
+)
+from stvcm.model.coefficients.functions import domains_of
 from stvcm.model.fitted import FittedModel, look_up
 
 _CURVE_POINTS = 100

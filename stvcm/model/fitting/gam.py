@@ -14,8 +14,8 @@ from stvcm.errors import suggestion
 from stvcm.families import Family
 from stvcm.formula import parse
 from stvcm.formula.expressions.expression import caller_context
-from stvcm.model.fit import fit
-from stvcm.model.result import Fit
+from stvcm.model.fitting.fit import fit
+from stvcm.model.results.result import Fit
 
 _LACKING = {
     "offset": "Put it in the formula, as offset(log(exposure)).",

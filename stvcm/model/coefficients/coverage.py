@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stvcm.design.domains import Domain
+from stvcm.design.factors import Factor
 from stvcm.design.terms import Term
 from stvcm.errors import DataError, from_to, listing, warn
 from stvcm.inputs.columns import distinct_rows
-from stvcm.model.coefficients import covariate_of, domains_of
-from stvcm.model.fitted import FittedModel
+from stvcm.model.coefficients.functions import covariate_of, domains_of
+from stvcm.model.fitted import FittedModel, remembered
 
 _MARGIN = 0.25  # of its own range, beyond which a level counts as far from its data
 
@@ -57,14 +59,19 @@ def own_range(
     factor = None if covariate is None else covariate.factor
     if model.frame is None or not domain.axes or (factor is None and group is None):
         return None
-    key = f"ranges of {domain.names} by {factor and factor.name} and {group is not None}"
-    if key not in model.memo:
-        frame = model.kept()
-        levels = np.zeros(len(frame)) if factor is None else factor.codes(frame)
-        groups = model.design.groups(frame) * (group is not None)
-        by_cell = pd.DataFrame(domain.read(frame)).groupby([levels, groups])
-        model.memo[key] = {cell: np.array([p.min(), p.max()]) for cell, p in by_cell}
-    return model.memo[key].get((0 if covariate is None else covariate.level, group or 0))
+    ranges = _ranges(model, domain, factor, group is not None)
+    return ranges.get((0 if covariate is None else covariate.level, group or 0))
+
+
+@remembered
+def _ranges(
+    model: FittedModel, domain: Domain, factor: Factor | None, by_group: bool
+) -> dict[Any, np.ndarray]:
+    frame = model.kept()
+    levels = np.zeros(len(frame)) if factor is None else factor.codes(frame)
+    groups = model.design.groups(frame) * by_group
+    by_cell = pd.DataFrame(domain.read(frame)).groupby([levels, groups])
+    return {cell: np.array([p.min(), p.max()]) for cell, p in by_cell}
 
 
 def shared_range(

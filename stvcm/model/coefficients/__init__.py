@@ -1,0 +1,1 @@
+"""A coefficient as a function of time and place: its values, grids and bands."""

@@ -1,0 +1,1 @@
+"""From the arguments of `fit` or `gam`, and a table, to a fitted model."""

@@ -1,1 +1,0 @@
-"""A table in many partitions, which is never gathered."""

@@ -1,0 +1,1 @@
+"""`Fit`, with its tables and its summary."""
