@@ -88,8 +88,6 @@ def minimise(
     for _ in range(MOST_STEPS):
         if held.all():
             return Search(trial, trace, True, "there was no variance to estimate")
-        if np.isinf(tolerance):
-            return Search(trial, trace, True, "the last step was too short to check")
         variances, derivatives = trial.variances, trial.derivatives()
         # x is like the log variance for a term that matters, and like the variance itself near
         # zero, so that zero is reached in one step, not approached.
@@ -177,7 +175,7 @@ def _step(
     step = np.zeros(len(gradient))
     if free.any():
         lowest = -np.expm1(-np.maximum(floor[free], -LARGEST_MOVE))  # the floor before `_bent`
-        step[free] = bounded_step(gradient[free], hessian[np.ix_(free, free)], lowest, longest)
+        step[free] = bounded_step(gradient[free], hessian[np.ix_(free, free)], lowest, longest)[0]
     return step
 
 

@@ -12,12 +12,12 @@ import numpy as np
 from stvcm.correlation.ar1 import AR1
 from stvcm.engine.errors.serial import fit_serial
 from stvcm.engine.gaussian import fit_reml
-from stvcm.engine.generalized.laplace import LaplaceMode, laplace_solution, search_laplace
+from stvcm.engine.generalized.laplace import laplace_solution, search_laplace
 from stvcm.engine.generalized.passes import working_products
-from stvcm.engine.generalized.shape_search import search_shape
+from stvcm.engine.generalized.shape import fit_shape
 from stvcm.engine.generalized.warm_start import warm_start
 from stvcm.engine.large.columns import is_large
-from stvcm.engine.newton import TOLERANCE, Search
+from stvcm.engine.newton import TOLERANCE
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.search import starting_variances
 from stvcm.engine.solution import Solution
@@ -132,28 +132,20 @@ class Problem:
         restart: np.ndarray | None = None,
     ) -> Solution:
         """From the coefficients of `latest`, and the variances `restart` or else `start`."""
-        start = start if restart is None else restart
-
-        def search(
-            family: Family, mode: LaplaceMode | None, start: np.ndarray | None, within: float
-        ) -> Search[LaplaceMode]:
-            assert self.sample is not None
-            return search_laplace(
-                self.sample,
-                family,
-                penalty,
-                mode or latest,
-                restricted=self.restricted,
-                start=start,
-                held=zero,
-                tolerance=within,
-                on_step=on_step,
-            )
-
+        search = partial(
+            search_laplace,
+            sample=self.sample,
+            penalty=penalty,
+            near=latest,
+            restricted=self.restricted,
+            start=start if restart is None else restart,
+            held=zero,
+            on_step=on_step,
+        )
         if isinstance(self.family, ExtendedFamily) and self.family.estimate_shape:
             large = is_large(self.products.layout)
-            return laplace_solution(search_shape(search, self.family, start, tolerance, large))
-        return laplace_solution(search(self.family, None, start, tolerance))
+            return laplace_solution(fit_shape(search, self.family, tolerance, large))
+        return laplace_solution(search(family=self.family, tolerance=tolerance))
 
     def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
         """A test's null fit, in which the components in `zero` are held at zero."""

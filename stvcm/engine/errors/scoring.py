@@ -14,7 +14,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from stvcm.correlation.covariance import VARIANCES, Covariance
-from stvcm.engine.quadratic import bfgs_update, bounded_step
+from stvcm.engine.quadratic import bounded_step
 
 MOST_STEPS = 60
 
@@ -105,7 +105,7 @@ def _step(
     free = np.diag(curvature) > 0  # the range of a field without variance means nothing
     size, low, high = np.sqrt(np.diag(curvature)[free]), low[free], high[free]
     scaled = curvature[np.ix_(free, free)] / np.outer(size, size)
-    found = bounded_step(gradient[free] / size, scaled, low * size, high * size, least=1e-6)
+    found = bounded_step(gradient[free] / size, scaled, low * size, high * size, least=1e-6)[0]
     step = np.zeros(len(gradient))
     step[free] = np.select([found <= low * size, found >= high * size], [low, high], found / size)
     return step
@@ -119,4 +119,4 @@ def _updated(B: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     if s @ y < 0.2 * sBs:
         share = 0.8 * sBs / (sBs - s @ y)
         y = share * y + (1 - share) * Bs
-    return bfgs_update(B, s, y)
+    return B + np.outer(y, y) / (s @ y) - np.outer(Bs, Bs) / sBs

@@ -19,6 +19,7 @@ from stvcm.engine.newton import Search, Trial
 from stvcm.engine.reml import Mode
 
 LAST_STEP = 2.5  # a step that promises a smaller fall than this lands next to the optimum
+_SHARPER = 300  # how many times smaller the error of a `Corrected` step is
 _MISS = 1e-6  # how far above it a search may end: a thousandth of a standard error
 
 Newton = Callable[..., Search]  # `minimise`, with its bounds already given
@@ -55,7 +56,7 @@ def finish(
 
 
 def _aimed(newton: Newton, allowed: float, search: Search[Mode]) -> Search[Mode]:
-    """If the proposed step may miss by more than is `allowed`, send it to the `Corrected` minimum."""
+    """If the proposal may miss by more than is `allowed`, move it to the `Corrected` minimum."""
     if search.trial.factor.probed:  # its Hessian's own error would undo a finer aim
         allowed = max(allowed, search.expected_fall / 300)
     if search.proposal is None or search.model_error < allowed:
@@ -68,7 +69,10 @@ def _aimed(newton: Newton, allowed: float, search: Search[Mode]) -> Search[Mode]
     ):  # far off, its parabola is no guide
         return search
     return replace(
-        search, proposal=found.proposal, expected_fall=fall, model_error=search.model_error / 300
+        search,
+        proposal=found.proposal,
+        expected_fall=fall,
+        model_error=search.model_error / _SHARPER,
     )
 
 

@@ -1,0 +1,149 @@
+"""The outer search, over all parameters but the smooths' variances.
+
+Those variances are the cheap inner block: each point of this search has fitted them already
+(`search`). A point gives the criterion, its gradient g and a curvature B, and the step d minimises
+
+    g'd + d'Bd / 2
+
+within the bounds and a trust region. The region shrinks whenever the criterion falls by much less
+than this promised, as it does on the curved ridges of an error model. B is only an approximation,
+so the changes in g over the last few steps correct it (the BFGS update).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from stvcm.engine.parameters import Parameters
+from stvcm.engine.quadratic import bounded_step
+
+MOST_STEPS = 100
+_NEAR = 10.0  # a promised fall below which the criterion is about quadratic over a step
+_REMEMBERED = 4  # steps, for the BFGS update
+_NEGLIGIBLE = 1e-3  # a fall that leaves the parameters a thirtieth of a standard error off
+
+
+class Point(Protocol):
+    """The model at one vector of parameters. Derivatives cost more, so they come on request."""
+
+    x: np.ndarray
+    criterion: float
+    unsettled: float  # how far the criterion may yet move, since the inner fit stopped early
+    variances: np.ndarray
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        """g and B."""
+
+
+P = TypeVar("P", bound=Point)
+
+
+class Optimum(NamedTuple, Generic[P]):
+    point: P
+    trace: list[np.ndarray]  # a row for each point: the criterion, the variances, then x
+    converged: bool
+    stopped: str  # why, in words
+
+
+class Step(NamedTuple):
+    move: np.ndarray
+    promised: float  # the fall of the criterion
+    used: float  # the share of the trust region
+
+
+def optimize(
+    evaluate: Callable[[np.ndarray, P, float], P],
+    point: P,
+    parameters: Parameters,
+    tolerance: float,
+) -> Optimum[P]:
+    """Go on from `point` until a step promises a smaller fall than `tolerance`.
+
+    `evaluate` takes an x, a point to start from, and how `unsettled` its result may be.
+    """
+    trace, region, stride = [_row(point)], 1.0, 0 * point.x
+    history: list[tuple[np.ndarray, np.ndarray]] = []  # steps, and their changes in g
+    for _ in range(MOST_STEPS):
+        gradient, curvature = point.derivatives()
+        for move, change in history[-_REMEMBERED:]:
+            curvature = _bfgs_update(curvature, move, change)
+        step = propose(point.x, gradient, curvature, parameters, region)
+        if max(step.promised, point.unsettled) < tolerance:
+            # A region that has shrunk to nothing promises nothing, wherever it lies.
+            wider = propose(point.x, gradient, curvature, parameters, max(region, 0.05))
+            if wider.promised < max(20 * tolerance, _NEGLIGIBLE):
+                return Optimum(point, trace, True, "a further step would gain nothing")
+            return Optimum(point, trace, False, "no step lowered the criterion")
+
+        x = parameters.clipped(point.x + step.move * _lengthening(step.move, stride, curvature))
+        try:
+            trial = evaluate(x, point, max(step.promised / 100, tolerance / 4))
+            fall, slack = point.criterion - trial.criterion, point.unsettled + trial.unsettled
+        except np.linalg.LinAlgError:
+            fall, slack = -np.inf, 0.0
+        if not fall + slack > step.promised / 4:
+            region *= step.used / 3
+        elif fall > 0.7 * step.promised:
+            region = min(2 * region, 1.0)
+        stride = (x - point.x) * (fall - slack > 1.2 * step.promised)
+        if fall + slack > 0:
+            if step.promised > _NEAR or (np.abs(stride) > 0.7)[~parameters.is_variance].any():
+                history = []
+            elif step.promised > 5 * slack:  # else the change in g may be the inner fit's
+                history.append((x - point.x, trial.derivatives()[0] - gradient))
+            point = trial
+            trace.append(_row(point))
+    settled = max(step.promised, point.unsettled) < _NEGLIGIBLE and region > 0.05
+    return Optimum(point, trace, settled, f"it reached the limit of {MOST_STEPS} steps")
+
+
+def _row(point: Point) -> np.ndarray:
+    return np.concatenate([[point.criterion], point.variances, point.x])
+
+
+def propose(
+    x: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    parameters: Parameters,
+    region: float = 1.0,
+) -> Step:
+    """The step is found in standard errors, since the parameters' own units differ widely."""
+    low, high = parameters.step_limits(x, curvature, region)
+    size, move = np.sqrt(np.abs(np.diag(curvature))), np.zeros(len(x))
+    free = (size > 0) & (low * size < high * size)  # a field without variance has no range
+    if not free.any():
+        return Step(move, 0.0, 1.0)
+    size, low, high = size[free], low[free], high[free]
+    scaled = curvature[np.ix_(free, free)] / np.outer(size, size)
+    found, promised = bounded_step(gradient[free] / size, scaled, low * size, high * size, 1e-6)
+    move[free] = np.select([found <= low * size, found >= high * size], [low, high], found / size)
+    used = np.abs(move[free]) / np.maximum(np.where(found < 0, -low, high), 1e-300)
+    return Step(move, promised, max(float(used.max()), 1e-6))
+
+
+def _lengthening(move: np.ndarray, stride: np.ndarray, curvature: np.ndarray) -> float:
+    """On a tail that flattens toward a bound, steps gain more than they promise, and never shorten.
+
+    So a `move` that repeats such a `stride` is made twice as long as that.
+    """
+    own, across, last = (
+        a @ curvature @ b for a, b in [(move, move), (move, stride), (stride,) * 2]
+    )
+    repeats = min(own, last) > 0 and across > 0.9 * np.sqrt(own * last)
+    onward = repeats and np.abs(move).max() > 0.9 * min(np.abs(stride).max(), 1)
+    return max(2 * float(np.sqrt(last / own)), 1) if onward else 1.0
+
+
+def _bfgs_update(B: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """B, corrected so that this move gives this change in g, or as near as keeps B positive."""
+    assumed = B @ move
+    if not (bend := move @ assumed) > 0:
+        return B
+    if move @ change < 0.2 * bend:
+        share = 0.8 * bend / (bend - move @ change)
+        change = share * change + (1 - share) * assumed
+    return B + np.outer(change, change) / (move @ change) - np.outer(assumed, assumed) / bend
