@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stvcm.correlation.areas import positions
+from stvcm.correlation.areas import positions, scrambled
 from stvcm.correlation.keyword import Correlation, space_columns
 from stvcm.correlation.sites import Sites
 from stvcm.design.design import Design
@@ -42,7 +42,7 @@ class ErrorDesign:
 
         areas, spacing, step = None, 1.0, 1.0
         if space is not None and space.graph is not None:
-            areas = positions(space.graph.matrix())
+            areas = positions(space.graph.matrix(), _area_keys(space, frame))
         elif space is not None:
             points = space.planar(space.points)
             spacing = float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
@@ -66,6 +66,18 @@ class ErrorDesign:
     def columns(self) -> list[str]:
         return [c for domain in self.domains for source in domain.sources for c in source.columns]
 
+    @property
+    def extent(self) -> float:
+        """The diagonal of the box around the places, in spacings; for areas, the widest piece's."""
+        if self.space is None:
+            return 0.0
+        if self.space.graph is None or self.areas is None:
+            box = np.ptp(self.space.planar(self.space.points), axis=0)
+            return float(np.linalg.norm(box)) / self.spacing
+        seen = self.space.points[:, 0].astype(int)
+        pieces = pd.DataFrame(self.areas[seen]).groupby(self.space.graph.components()[seen])
+        return float(np.linalg.norm(pieces.max() - pieces.min(), axis=1).max(initial=1.0))
+
     def locate(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """Each row's point and time, in units of the spacing and the step.
 
@@ -85,6 +97,15 @@ class ErrorDesign:
         """In the order of `rows`."""
         points, time = self.locate(frame)
         return Sites(*distinct_rows(points[rows.order]), time[rows.order], rows.group)
+
+
+def _area_keys(space: Domain, frame: pd.DataFrame) -> Iterator[np.ndarray]:
+    """What each area's rows hold, by rank: the response, and then one more column at a time."""
+    area, rank = space.read(frame)[:, 0].astype(int), np.zeros(len(frame))
+    for _, values in frame.drop(columns=list(space.sources[0].columns)).items():
+        codes = pd.factorize(values.astype(str) if values.dtype == object else values, sort=True)[0]
+        rank = distinct_rows(np.column_stack([rank, codes]))[1]
+        yield np.bincount(area, scrambled(rank), len(space.labels))
 
 
 def learn_errors(
