@@ -51,7 +51,11 @@ class Domain:
         lonlat: bool | None,
         adjacency: Any = None,
         factor: bool = False,
+        *,
+        smoothed: bool = True,
+        spherical: bool = False,
     ) -> Domain:
+        """Unless it is `smoothed`, a variable may be constant, as along a transect."""
         names = tuple(map(display_name, variables))
         written = [aliases.get(v, v) for v in variables]
         sources = tuple(Expression.learn(text, frame, context, check=False) for text in written)
@@ -76,10 +80,12 @@ class Domain:
         rows = np.column_stack([axis.encode(v) for axis, v in zip(axes, values, strict=True)])
         points, own_names = distinct_rows(rows)[0], tuple(source.name for source in sources)
         for name, column in zip(own_names, points.T, strict=True):
-            check_varies(column, name, "the variable of a smooth")
+            if smoothed:
+                check_varies(column, name, "the variable of a smooth")
         projection = Projection(own_names) if len(names) == 2 else None
         if places:
-            projection = Projection.learn(pd.DataFrame(rows, frame.index), own_names, lonlat)
+            table = pd.DataFrame(rows, frame.index)
+            projection = Projection.learn(table, own_names, lonlat, spherical)
             warn_of_jitter(points, own_names)
         return cls(names, sources, axes, projection, None, points)
 

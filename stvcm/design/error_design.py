@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,18 @@ class ErrorDesign:
 
     @classmethod
     def learn(
-        cls, space: Domain | None, time: Domain | None, frame: pd.DataFrame, automatic: bool
+        cls,
+        space: Domain | None,
+        time: Domain | None,
+        frame: pd.DataFrame,
+        automatic: bool,
+        flat: bool = False,
     ) -> ErrorDesign:
+        """Degrees are put on the globe, unless a `flat` map is asked for."""
         from scipy.spatial import KDTree
 
+        if space is not None and space.projection and space.projection.active:
+            space = replace(space, projection=replace(space.projection, spherical=not flat))
         areas, spacing, step = None, 1.0, 1.0
         if space is not None and space.graph is not None:
             areas = positions(space.graph.matrix(), _area_keys(space, frame))
@@ -118,6 +126,7 @@ def learn_errors(
     adjacency: Any,
 ) -> ErrorDesign:
     """With no `correlation`, its space and time are read off the formula."""
+    flat = getattr(correlation, "anisotropic", False)  # directions need a plane
 
     def domain(columns: tuple[str, ...], areas: bool = False) -> Domain:
         for own in design.domains:
@@ -125,7 +134,14 @@ def learn_errors(
                 return own
         variables = tuple(map(quote, columns))
         return Domain.learn(
-            variables, frame, context, aliases, lonlat, adjacency if areas else None
+            variables,
+            frame,
+            context,
+            aliases,
+            lonlat,
+            adjacency if areas else None,
+            smoothed=False,
+            spherical=not flat,
         )
 
     if correlation is None:
@@ -164,7 +180,7 @@ def learn_errors(
             f"{', '.join(space.names)} gives only {len(space.points)} places, too few to show how "
             "correlation falls with distance. Use ar1=(unit, time), or a factor for the places."
         )
-    return ErrorDesign.learn(space, time, frame, correlation is None)
+    return ErrorDesign.learn(space, time, frame, correlation is None, flat)
 
 
 def _source_names(domain: Domain) -> tuple[str, ...]:

@@ -79,6 +79,9 @@ class Projection:
         Longitude and latitude of the middle; None if the coordinates are planar already.
     swapped
         Whether latitude comes first.
+    spherical
+        Whether degrees stay on the globe, as points in three dimensions. Their distances are
+        chords, in which a covariance is valid however far the places spread.
 
     Examples
     --------
@@ -91,10 +94,15 @@ class Projection:
     names: tuple[str, ...]
     center: tuple[float, float] | None = None
     swapped: bool = False
+    spherical: bool = False
 
     @classmethod
     def learn(
-        cls, points: np.ndarray | pd.DataFrame, names: Sequence[str], lonlat: bool | None
+        cls,
+        points: np.ndarray | pd.DataFrame,
+        names: Sequence[str],
+        lonlat: bool | None,
+        spherical: bool = False,
     ) -> Projection:
         """Project if `lonlat` says so or, when it is None, if names and range say degrees.
 
@@ -104,12 +112,15 @@ class Projection:
         array = np.asarray(points, dtype=float)
         known = ~np.isnan(array).any(axis=1)
         index = points.index[known] if isinstance(points, pd.DataFrame) else None
-        projection = cls._choose(array[known], tuple(names), lonlat)
-        warn_of_stray_places(projection.map_points(array[known]), projection.map_names, index)
+        projection = cls._choose(array[known], tuple(names), lonlat, spherical)
+        if not projection.spherical:  # on the globe, a far place distorts no other
+            warn_of_stray_places(projection.map_points(array[known]), projection.map_names, index)
         return projection
 
     @classmethod
-    def _choose(cls, points: np.ndarray, names: tuple[str, ...], lonlat: bool | None) -> Projection:
+    def _choose(
+        cls, points: np.ndarray, names: tuple[str, ...], lonlat: bool | None, spherical: bool
+    ) -> Projection:
         swapped = _latitude_first(names)
         if lonlat is False or (lonlat is None and swapped is None):
             return cls(names)
@@ -131,10 +142,10 @@ class Projection:
         lon, lat = cls(names, None, swapped)._radians(points)
         x, y = (np.cos(lat) * np.cos(lon)).mean(), (np.cos(lat) * np.sin(lon)).mean()
         middle = np.degrees([np.arctan2(y, x), np.arctan2(np.sin(lat).mean(), np.hypot(x, y))])
-        projection = cls(names, (float(middle[0]), float(middle[1])), swapped)
+        projection = cls(names, (float(middle[0]), float(middle[1])), swapped, spherical)
         if lonlat is None:
             warn(f"{projection.note()} Pass lonlat=True to confirm, or lonlat=False if planar.")
-        reach = np.hypot(*projection.apply(points).T).max()
+        reach = 0 if spherical else np.hypot(*projection.apply(points).T).max()
         if reach > 5000:  # Where distances along the rim are stretched by more than a tenth.
             warn(
                 f"The places lie up to {reach:,.0f} km from their middle, and no flat map keeps "
@@ -171,13 +182,13 @@ class Projection:
         """A sentence for a summary; empty for planar coordinates."""
         if self.center is None:
             return ""
-        return (
-            f"{self.map_names[0]!r} and {self.map_names[1]!r} are taken as longitude and latitude "
-            f"and projected to km about ({self.center[0]:.2f}, {self.center[1]:.2f})."
-        )
+        taken = "{!r} and {!r} are taken as longitude and latitude".format(*self.map_names)
+        if self.spherical:
+            return f"{taken}, and the errors' distances are chords of the globe, in km."
+        return f"{taken} and projected to km about ({self.center[0]:.2f}, {self.center[1]:.2f})."
 
     def apply(self, points: np.ndarray) -> np.ndarray:
-        """Kilometres east and north of the middle; planar points are returned as they are."""
+        """Kilometres east and north of the middle, and up if spherical. Planar points stay."""
         points = np.asarray(points, dtype=float)
         if self.center is None:
             return points
@@ -188,6 +199,8 @@ class Projection:
         east = np.cos(lat) * np.sin(lon - lon0)
         north = np.cos(lat0) * np.sin(lat) - np.sin(lat0) * toward
         up = np.sin(lat0) * np.sin(lat) + np.cos(lat0) * toward
+        if self.spherical:
+            return EARTH_RADIUS_KM * np.column_stack([east, north, up])
         distance = EARTH_RADIUS_KM * np.arctan2(np.hypot(east, north), up)
         bearing = np.arctan2(east, north)
         return np.column_stack([distance * np.sin(bearing), distance * np.cos(bearing)])
@@ -222,6 +235,8 @@ def warn_of_jitter(places: np.ndarray, names: Sequence[str]) -> None:
         # The shift keeps round coordinates off the cells' edges.
         return len(distinct_rows(np.floor((places - places[0]) / size + 0.382))[0])
 
+    if not extent:
+        return
     coarser = None
     for size in extent * 10.0 ** np.arange(-3, -8, -1):
         count = occupied(size)

@@ -46,7 +46,8 @@ class Prepared:
 
     def with_warnings(self, warnings: Sequence[str]) -> Prepared:
         """With those of the warnings that the summary's notes do not give already."""
-        projections = (d.projection.note() for d in self.design.domains if d.projection)
+        domains = [*self.design.domains, *(self.errors.domains if self.errors else ())]
+        projections = (d.projection.note() for d in domains if d.projection)
         noted = tuple(filter(None, (*self.notes, *projections)))
         return replace(self, warnings=tuple(w for w in warnings if not w.startswith(noted)))
 
