@@ -18,10 +18,10 @@ from stvcm.design.domains import Domain
 from stvcm.errors import DataError
 from stvcm.formula.syntax import quote
 from stvcm.inputs.columns import distinct_rows, is_categorical
+from stvcm.inputs.steps import Step, on_calendar, real_gaps
 from stvcm.linalg.rows import Rows
 
 _TIME_NAME = re.compile(r"t|time|year|yr|quarter|month|week|day|hour|period|wave|date", re.I)
-_STEPS_IN_SPAN = 20  # where no place is seen twice, and so there is no step of its own
 _FEWEST_PLACES = 4
 
 
@@ -31,8 +31,9 @@ class ErrorDesign:
     time: Domain | None
     areas: np.ndarray | None  # a position for each area of the graph
     spacing: float  # the usual distance between neighbouring places, in the data's units
-    step: float  # the usual gap between a place's times, likewise
+    step: float  # the usual gap between a place's times, or else that of the times' grid
     automatic: bool  # whether they were read off the formula
+    wobble: float = 0.0  # in steps: a time this near to a whole step is on it
 
     @classmethod
     def learn(
@@ -48,23 +49,29 @@ class ErrorDesign:
 
         if space is not None and space.projection and space.projection.active:
             space = replace(space, projection=replace(space.projection, spherical=not flat))
-        areas, spacing, step = None, 1.0, 1.0
+        areas, spacing = None, 1.0
         if space is not None and space.graph is not None:
             areas = positions(space.graph.matrix(), _area_keys(space, frame))
         elif space is not None:
             points = space.planar(space.points)
             spacing = float(np.median(KDTree(points).query(points, k=2)[0][:, 1]))
             spacing = max(spacing, 1e-6 * float(np.ptp(points, axis=0).max()))
-        if time is not None:
-            place = np.zeros(len(frame)) if space is None else distinct_rows(space.read(frame))[1]
-            cells = distinct_rows(np.column_stack([place, time.read(frame)]))[0]
-            gaps = np.diff(cells[:, 1])[np.diff(cells[:, 0]) == 0]
-            step = float(np.ptp(time.points)) / _STEPS_IN_SPAN
-            if 2 * len(gaps) >= len(cells):
-                # The mean of gaps near the usual one, since months and years differ in length.
-                usual = np.quantile(gaps, 0.25, method="lower")
-                step = float(gaps[np.abs(gaps / usual - 1) < 0.15].mean())
-        return cls(space, time, areas, spacing, step, automatic)
+        design = cls(space, time, areas, spacing, 1.0, automatic)
+        if time is None:
+            return design
+        place = np.zeros(len(frame)) if space is None else distinct_rows(space.read(frame))[1]
+        cells = distinct_rows(np.column_stack([place, time.read(frame)]))[0]
+        gaps = real_gaps(np.diff(cells[:, 1])[np.diff(cells[:, 0]) == 0])
+        axis, times = time.axes[0], time.points[:, 0]
+        followed = 2 * len(gaps) >= len(cells)
+        step = Step.learn(axis, times, gaps) if followed else Step.of_visits(axis, times)
+        return design.with_step(step.size)
+
+    def with_step(self, step: float) -> ErrorDesign:
+        """With a step in the time's own numbers. For monthly dates, 30 days stand for a month."""
+        assert self.time is not None
+        step, wobble = on_calendar(self.time.axes[0], self.time.points[:, 0], float(step))
+        return replace(self, step=step, wobble=wobble)
 
     @property
     def domains(self) -> list[Domain]:
@@ -99,6 +106,7 @@ class ErrorDesign:
             points = (self.space.planar(self.space.read(frame)) - corner) / self.spacing
         if self.time is not None:
             time = (self.time.read(frame)[:, 0] - self.time.points[0, 0]) / self.step
+            time = np.where(np.abs(time - np.rint(time)) <= self.wobble, np.rint(time), time)
         return np.round(points, 6), np.round(time, 6)
 
     def sites(self, frame: pd.DataFrame, rows: Rows) -> Sites:

@@ -14,12 +14,49 @@ from stvcm.inputs.times import Axis, steps
 _COMMON = 0.2  # the share of gaps that makes a gap a usual one
 _WOBBLE = 0.1  # in steps: months counted in days, or a clock change in twelve hours, are within it
 _MONTH = 365.2425 / 12
+_UNEVEN = 3.5  # days by which a day of the month strays from a grid of mean months
+_WANDER = 3  # days by which a first working day moves
 _DAYS = {"day": 1, "hour": 1 / 24, "minute": 1 / 1440, "second": 1 / 86_400}
 
 
 def nearly_whole(gaps: np.ndarray, within: float = 0.25) -> np.ndarray:
     """Which gaps, given in steps, are about 1, 2, 3, ..."""
     return np.abs(gaps - np.maximum(np.rint(gaps), 1)) <= within
+
+
+def real_gaps(gaps: np.ndarray) -> np.ndarray:
+    """Without those between two spellings of one time, such as 0.1 + 0.2 and 0.3."""
+    return gaps[gaps > 1e-9 * gaps.max(initial=0)]
+
+
+def on_calendar(axis: Axis, times: np.ndarray, size: float) -> tuple[float, float]:
+    """A step as the calendar of some sorted times has it, and their wobble about whole steps.
+
+    The wobble is in steps, and allows for later times on that calendar. It is 0 if the times are
+    not whole steps apart.
+
+    >>> axis = Axis("date", "datetime")
+    >>> on_calendar(axis, axis.encode(["2021-07-01", "2022-07-01"]), 365)[0]
+    365.2425
+    """
+    elapsed, slack = times - times[0], 0.0
+
+    def off(size: float) -> float:
+        return float(np.abs(elapsed / size - np.rint(elapsed / size)).max())
+
+    if axis.kind == "datetime":
+        dates, months = axis.decode(times), max(round(size / _MONTH), 1) * _MONTH
+        wander = min(np.ptp(dates.day), np.ptp(dates.days_in_month - dates.day))
+        # Exactly 30 days apart is no month, unless the day of the month stays too.
+        if abs(size - months) <= _UNEVEN and wander <= _WANDER * (off(size) > 1e-6):
+            size, slack = months, (_UNEVEN + _WANDER * (wander > 0)) / months
+        elif axis.unit and size > 0.5 and abs(size - round(size)) < 0.05:
+            size, slack = float(round(size)), 0.05 / round(size)  # the clocks change by an hour
+    merged = len(np.unique(np.rint(elapsed / size))) < len(np.unique(np.round(elapsed / size, 6)))
+    if merged or off(size) > max(slack, _WOBBLE):
+        return size, 0.0
+    # Rounded numbers, such as decimal years, stray further as the grid is carried past the data.
+    return size, slack if off(size) <= slack else min(3 * off(size), _WOBBLE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +109,18 @@ class Step:
         times = np.unique(times)
         size = np.ptp(times) / max(steps(pd.Series(axis.decode(times)), axis.name).max(), 1)
         return cls(axis, _as_months(axis, float(size), np.diff(times)), True)
+
+    @classmethod
+    def of_visits(cls, axis: Axis, times: np.ndarray) -> Step:
+        """Where no unit is followed: the step of the times' grid, or else their usual gap."""
+        times = np.unique(times)
+        gaps = real_gaps(np.diff(times))
+        # Whole numbers are granted a finer grid than others, so the unit is taken out first.
+        start, unit = (times[0], gaps.min()) if axis.kind == "number" else (0.0, 1.0)
+        with suppress(DataError):
+            size = cls.of_grid(axis, np.round((times - start) / unit, 9)).size * unit
+            return cls(axis, float(f"{size:.12g}"), True)
+        return cls.learn(axis, times, gaps)
 
     def count(self, spans: np.ndarray) -> np.ndarray:
         """Spans of time as numbers of steps."""
