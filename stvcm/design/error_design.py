@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,13 +14,16 @@ from stvcm.correlation.keyword import Correlation, space_columns
 from stvcm.correlation.sites import Sites
 from stvcm.design.design import Design
 from stvcm.design.domains import Domain
+from stvcm.design.error_guess import Variables, find_space, find_time, guess
 from stvcm.errors import DataError
 from stvcm.formula.syntax import quote
 from stvcm.inputs.columns import distinct_rows, is_categorical
+from stvcm.inputs.coordinates import look_like_degrees
 from stvcm.inputs.steps import Step, on_calendar, real_gaps
 from stvcm.linalg.rows import Rows
 
-_TIME_NAME = re.compile(r"t|time|year|yr|quarter|month|week|day|hour|period|wave|date", re.I)
+__all__ = ["ErrorDesign", "find_space", "find_time", "learn_errors"]
+
 _FEWEST_PLACES = 4
 
 
@@ -132,35 +134,46 @@ def learn_errors(
     aliases: Mapping[str, str],
     lonlat: bool | None,
     adjacency: Any,
+    coords: Sequence[str],
+    hints: pd.DataFrame,
 ) -> ErrorDesign:
-    """With no `correlation`, its space and time are read off the formula."""
+    """With no `correlation`, its space and time are read off the formula.
+
+    `hints` are more columns for the same rows, which a warning may then suggest.
+    """
     flat = getattr(correlation, "anisotropic", False)  # directions need a plane
 
-    def domain(columns: tuple[str, ...], areas: bool = False) -> Domain:
+    def domain(variables: Variables, areas: bool | None = None) -> Domain:
+        names = tuple(variables)
         for own in design.domains:
-            if columns in (own.names, _source_names(own)) and (own.graph is not None) == areas:
+            same = names in (own.names, _source_names(own)) and own.levels is None
+            if same and areas in (None, own.graph is not None) and not kept_in_degrees(own):
                 return own
-        variables = tuple(map(quote, columns))
+        written = {quote(name): text for name, text in variables.items()}
+        graph = adjacency if areas else None
         return Domain.learn(
-            variables,
+            tuple(written),
             frame,
             context,
-            aliases,
+            written,
             lonlat,
-            adjacency if areas else None,
+            graph,
             smoothed=False,
             spherical=not flat,
         )
 
+    def kept_in_degrees(own: Domain) -> bool:  # as gam() keeps them, for its smooths alone
+        unasked = design.parsed.mgcv and lonlat is None and len(own.axes) == 2
+        return unasked and look_like_degrees(own.points, _source_names(own))
+
+    def declared(pair: Collection[str]) -> bool:
+        return set(pair) == set(coords) if coords else lonlat is not None
+
+    def named(*columns: str) -> Variables:
+        return {column: aliases.get(column, quote(column)) for column in columns}
+
     if correlation is None:
-        space = domain(("x", "y")) if aliases else find_space(design)
-        time = find_time(design, frame, space)
-        if space is None and time is None:
-            raise DataError(
-                'correlation="auto" found no place or time in the formula: it looks for one smooth '
-                "of two coordinates or of areas, and for a variable that holds times. Name them, "
-                'as in correlation=stvcm.Correlation(space=("x", "y"), time="year").'
-            )
+        space, time = guess(design, frame, hints, aliases, declared, domain)
     else:
         columns = space_columns(correlation)
         areas = len(columns) == 1 and adjacency is not None
@@ -181,54 +194,16 @@ def learn_errors(
             raise DataError(
                 f"{correlation.time!r} is the same in every row. Leave time= out of Correlation."
             )
-        space = domain(columns, areas) if columns else None
-        time = None if correlation.time is None else domain((correlation.time,))
-    if space is not None and len(space.points) < _FEWEST_PLACES:
+        space = domain(named(*columns), areas) if columns else None
+        time = None if correlation.time is None else domain(named(correlation.time), False)
+    if space is not None and (count := len(space.points)) < _FEWEST_PLACES:
         raise DataError(
-            f"{', '.join(space.names)} gives only {len(space.points)} places, too few to show how "
-            "correlation falls with distance. Use ar1=(unit, time), or a factor for the places."
+            f"{', '.join(space.names)} gives only {count} place{'s' * (count > 1)}, too few to "
+            "show how correlation falls with distance. Use ar1=(unit, time), or a factor for the "
+            "places."
         )
     return ErrorDesign.learn(space, time, frame, correlation is None, flat)
 
 
 def _source_names(domain: Domain) -> tuple[str, ...]:
     return tuple(source.name for source in domain.sources)
-
-
-def find_space(design: Design) -> Domain | None:
-    """The formula's one smooth over areas or over two numbers, if there is just one."""
-    found = [
-        domain
-        for domain in design.domains
-        if domain.graph is not None
-        or (len(domain.names) == 2 and all(axis.kind == "number" for axis in domain.axes))
-    ]
-    if len(found) > 1:  # coordinates say more than areas do
-        found = [domain for domain in found if domain.graph is None]
-    return found[0] if len(found) == 1 else None
-
-
-def find_time(design: Design, frame: pd.DataFrame, space: Domain | None) -> Domain | None:
-    """The variable that is most like a time: by its type, its name, or its part in the model."""
-    candidates = [domain for domain in design.domains if len(domain.axes) == 1]
-    for coding in design.parametric.codings.values():
-        for column in coding.expression.columns:
-            named = _TIME_NAME.fullmatch(column) and frame[column].dtype.kind in "iuf"
-            if (named or coding.axis is not None) and frame[column].nunique() > 1:
-                candidates.append(Domain.learn((quote(column),), frame, {}, {}, False))
-
-    def evidence(domain: Domain) -> tuple[bool, ...]:
-        repeated = False
-        if space is not None and 2 * len(space.points) * design.layout.groups <= len(frame):
-            cells = np.column_stack([space.read(frame), domain.read(frame), design.groups(frame)])
-            grid = len(space.points) * len(domain.points) * design.layout.groups
-            repeated = len(distinct_rows(cells)[0]) == len(frame) and grid <= 4 * len(frame)
-        return (
-            repeated,  # with the places, it forms a panel
-            domain.axes[0].kind != "number",
-            bool(_TIME_NAME.fullmatch(domain.names[0])),
-            any({domain, space} <= term.domains for term in design.terms),
-        )
-
-    best = max(candidates, key=evidence, default=None)
-    return best if best is not None and any(evidence(best)) else None

@@ -18,6 +18,8 @@ EARTH_RADIUS_KM = 6371.0088
 _LONGITUDE = re.compile(r"longitud|(?<![a-z])(?:intpt)?(?:lon|long|lng)(?![a-z])")
 _LATITUDE = re.compile(r"latitud|(?<![a-z])(?:intpt)?lat(?![a-z])")
 
+_AXES = (("x", "y"), ("east", "north"), ("e", "n"), ("col", "row"), ("column", "row"))
+
 
 def coordinate_names(coords: object) -> list[str]:
     """The columns that coords= names. Anything else names none: `coordinate_columns` judges it."""
@@ -223,6 +225,26 @@ def look_like_degrees(points: np.ndarray, names: Sequence[str]) -> bool:
     return _latitude_first(names) is not None and bool((np.abs(points) <= 360).all())
 
 
+def named_as_coordinates(names: Sequence[str]) -> bool:
+    """Whether two names are those of degrees, or differ only as x does from y.
+
+    >>> named_as_coordinates(("UTM_N", "UTM_E")), named_as_coordinates(("x1", "x2"))
+    (True, False)
+    """
+    a, b = map(snake_case, names)
+    twins = (
+        first[: found.start()] + north + first[found.end() :] == second
+        for first, second in ((a, b), (b, a))
+        for east, north in _AXES
+        for found in re.finditer(east, first)
+    )
+    return _latitude_first(names) is not None or ("coord" in a and "coord" in b) or any(twins)
+
+
+def snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()
+
+
 def warn_of_jitter(places: np.ndarray, names: Sequence[str]) -> None:
     """Warn if many of the distinct places are one place, written with different last digits.
 
@@ -260,7 +282,7 @@ def _in_degrees(points: np.ndarray) -> np.ndarray:
 
 def _latitude_first(names: Sequence[str]) -> bool | None:
     """The order that the names imply, or None unless they name a longitude and a latitude."""
-    a, b = (re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower() for name in names)
+    a, b = map(snake_case, names)
     if _LONGITUDE.search(a) and _LATITUDE.search(b):
         return False
     return True if _LATITUDE.search(a) and _LONGITUDE.search(b) else None

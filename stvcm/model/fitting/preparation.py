@@ -11,9 +11,11 @@ import pandas as pd
 
 from stvcm.correlation.ar1 import SerialKeys
 from stvcm.design.coordinates import Coordinates
+from stvcm.design.copies import warn_of_copies
 from stvcm.design.defaults import with_defaults
 from stvcm.design.design import Design
 from stvcm.design.error_design import ErrorDesign, learn_errors
+from stvcm.design.error_guess import hint_columns
 from stvcm.design.learning import learn_design
 from stvcm.design.levels import sort_out_factors
 from stvcm.design.margins import MarginalSmooths
@@ -22,6 +24,7 @@ from stvcm.design.smoothing import with_linked_bases
 from stvcm.errors import DataError
 from stvcm.formula.expressions.expression import formula_table
 from stvcm.inputs.columns import check_varies, numeric
+from stvcm.inputs.coordinates import coordinate_names
 from stvcm.inputs.labels import unit_numbers
 from stvcm.inputs.tables import RowMask, complete_rows
 from stvcm.linalg.blas import one_thread_pool
@@ -84,7 +87,15 @@ def prepare(request: Request, data: Any) -> Prepared:
     if request.correlation is not None:
         named = request.correlation if request.error_columns else None
         errors = learn_errors(
-            named, design, kept, request.context, coordinates.aliases, lonlat, request.adjacency
+            named,
+            design,
+            kept,
+            request.context,
+            coordinates.aliases,
+            lonlat,
+            request.adjacency,
+            coordinate_names(request.coords),
+            hint_columns(given)[mask.keep],
         )
         if request.adjacency is not None and not any(
             d.graph for d in (*design.domains, *errors.domains)
@@ -93,6 +104,7 @@ def prepare(request: Request, data: Any) -> Prepared:
                 "adjacency= is given, but nothing uses it. Name the areas' column, as in "
                 'correlation=stvcm.Correlation(space="county").'
             )
+        warn_of_copies(kept, design.response)
     return Prepared(design, coordinates, rows, frame, mask, notes, ar1, errors, idle)
 
 
