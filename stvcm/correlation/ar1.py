@@ -1,7 +1,9 @@
-"""AR(1) errors within units, removed by whitening the rows.
+"""``ar1=``: the error model whose one part is `passing_own`, for units that have no position.
 
-Errors that are g steps apart have the correlation c = rho^g. Where g is not whole, this is the
-continuous-time process of nlme's corCAR1. Given the row before, a row's error is
+Series are then independent, and V^-1 is tridiagonal. So this solver whitens the model matrix in its
+factored form, and keeps the groups and the levels of a random factor apart.
+
+Errors that are g steps apart have the correlation c = rho^g. Given the row before, a row's error is
 
     e = c e_before + sqrt(1 - c^2) u,
 
@@ -18,6 +20,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.kernels import persistence
 from stvcm.errors import DataError, listing
 from stvcm.inputs.labels import unit_numbers
 from stvcm.inputs.steps import Step, nearly_whole
@@ -25,11 +29,6 @@ from stvcm.inputs.times import Axis
 from stvcm.linalg.columns import Columns
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
-
-
-def correlation(rho: np.ndarray | float, gaps: np.ndarray) -> np.ndarray:
-    """rho^g. A negative rho takes its sign from the nearest whole number of steps."""
-    return np.abs(rho) ** gaps * np.where((rho < 0) & (np.rint(gaps) % 2 == 1), -1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class AR1:
     def links(self, rho: np.ndarray | float) -> Links:
         """The process at one value of rho, or at one for each of many responses."""
         gaps, code = self._distinct_gaps
-        carried = np.pad(correlation(np.atleast_1d(rho), gaps[:, None]), ((0, 1), (0, 0)))
+        carried = np.pad(persistence(np.atleast_1d(rho), gaps[:, None]), ((0, 1), (0, 0)))
         return Links(self, carried[code], np.sqrt(1 - carried**2)[code])
 
     @cached_property
@@ -104,12 +103,10 @@ class AR1:
         products = white.products(used.astype(float), whitening @ (rows.y - rows.offset))
         return replace(products, log_weights=2 * float(np.log(whitening.diagonal()[used]).sum()))
 
-    def draw(self, rng: np.random.Generator, weights: np.ndarray, rho: float) -> np.ndarray:
-        """Errors with this correlation, and variance 1 / weight; none where the weight is zero."""
-        links, used = self.links(rho), weights > 0
-        shocks = np.zeros((self.size, 1))
-        shocks[used, 0] = rng.standard_normal(used.sum())
-        return links.accumulate(links.spread * shocks)[:, 0] / np.sqrt(np.where(used, weights, 1))
+    def reduction(self, covariance: Covariance, *unused: object, **options: object) -> Links:
+        """As `ErrorModel.reduction`. Each row is a cell, and has no noise."""
+        links = self.links(covariance["rho"])
+        return replace(links, spread=links.spread * covariance["passing_own"] ** 0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +134,10 @@ class Links:
         for rows in self.series.generations:
             errors[rows] += self.carried[rows] * errors[self.series.previous[rows]]
         return errors
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """New errors."""
+        return self.accumulate(self.spread * rng.standard_normal((self.series.size, count)))
 
 
 @dataclass(frozen=True)

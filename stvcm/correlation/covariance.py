@@ -1,40 +1,37 @@
-"""The covariance of errors that are correlated in space and time.
+"""The covariance of errors that are correlated in space and time: the sum of its `parts`.
 
-    error(s, t) = a(s) + b(s, t) + noise
+For two cells whose places s and u are a distance d apart, and whose times are j steps apart,
 
-The lasting part a(s) stays with a place. The passing part b(s, t) is AR(1) in time, driven by
-shocks. Each is a spatial field plus an independent part, so for places a distance d apart
+    lasting = variance k(d / range) + own [d = 0]
+    passing = m(s) m(u) (variance k(d / range) + own [d = 0]) + broad k(d / range) + common
+    V       = lasting + passing rho^j + date [j = 0].
 
-    cov of a       = variance_a exp(-d / range_a) + own_a [d = 0]
-    cov of shocks  = sd(s) sd(s') (variance_b exp(-d / range_b) + own_b [d = 0]) + common
-    cov of b       = cov of shocks * rho^lag / (1 - rho^2).
-
-Between different groups, each part is multiplied by the share that the groups have in common. So
-the covariance is a sum of two products, (table of places) * (table of moments), and a diagonal.
-
-Data fix a field's variance over its range far better than either alone. So a field is held by its
-semivariance at distance 1, variance (1 - exp(-1 / range)), and its log range.
+Here k is the kernel and m a place's multiplier. Between different groups, each of the three terms
+is multiplied by the share that groups have in common. So V is a sum of three products, (table of
+places) * (table of occasions). The solvers add the noise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from stvcm.correlation.sites import Patch, Sites
+from stvcm.correlation.cells import Patch
+from stvcm.correlation.kernels import KERNELS, Kernel, persistence, persistence_slope
+from stvcm.correlation.parts import FIELDS, PARTS, SHARED, VARIANCES
+from stvcm.linalg.columns import summing
 
-PARTS = ("lasting", "passing")
-VARIANCES = ("lasting_field", "lasting_own", "passing_field", "passing_own", "common", "noise")
-_STRIP = 60_000  # entries of a map's covariance at a time, so that they stay in the cache
-_FAINTEST = -40.0  # the log of a correlation; smaller ones underflow, which is very slow
-_RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
+RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
+_ONE = np.ones((1, 1))  # a table of one number stands for that number everywhere
 
 
-class Differentiable(NamedTuple):
+class Table(NamedTuple):
     """A matrix, with its derivative in each parameter that it depends on."""
 
     value: np.ndarray
@@ -43,10 +40,13 @@ class Differentiable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """A part of the model exists if its parameters are among `values`; rho is tanh(angle)."""
+    """A part exists if its variance is among the `values`."""
 
     values: dict[str, float]
-    sd: np.ndarray | None = None  # sd(s), by place
+    sd: np.ndarray | None = None  # m(s), by place
+    smoothness: float = 0.5
+    dormant: tuple[str, ...] = ()  # parts at zero, which the search and the solvers pass over
+    shortest_broad: float = 0.0  # the least range of the broad field
 
     def __getitem__(self, name: str) -> float:
         return self.values.get(name, 0.0)
@@ -57,210 +57,203 @@ class Covariance:
     def scaled(self, factor: float) -> Covariance:
         return self.moved(**{k: v * factor for k, v in self.values.items() if k in VARIANCES})
 
-    @property
-    def parts(self) -> list[str]:
-        names = {name.partition("_")[0] for name in self.values}
-        return [part for part in PARTS if ("angle" if part == "passing" else part) in names]
+    def only(self, parts: Collection[str]) -> Covariance:
+        """With the other parts dormant."""
+        others = [name for name in VARIANCES if name not in parts]
+        return replace(self, dormant=(*self.dormant, *others))
+
+    @cached_property
+    def active(self) -> list[str]:
+        """The parameters that it has derivatives for."""
+        idle = {*self.dormant, *(FIELDS.get(name) for name in self.dormant)}
+        return [name for name in self.values if name not in idle]
+
+    @cached_property
+    def kinds(self) -> list[str]:
+        """Its kernels in time."""
+        return list(dict.fromkeys(PARTS[name].time for name in self.active if name in PARTS))
 
     @property
-    def rho(self) -> float:
-        return float(np.tanh(self["angle"]))
-
-    def range(self, part: str) -> float:
-        return float(np.exp(self[f"{part}_range"]))
-
-    def field_variance(self, part: str) -> float:
-        return self[f"{part}_field"] / -float(np.expm1(-1 / self.range(part)))
+    def kernel(self) -> Kernel:
+        return KERNELS[self.smoothness]
 
     @property
     def total(self) -> float:
         """The variance of the error at a typical place."""
-        shocks = self.field_variance("passing") + self["passing_own"] + self["common"]
-        lasting = self.field_variance("lasting") + self["lasting_own"]
-        return lasting + shocks / (1 - self.rho**2) + self["noise"]
+        return sum(self[name] for name in VARIANCES)
+
+    def isotropic(self, points: np.ndarray) -> np.ndarray:
+        """Points turned and stretched so that the fields are the same in all directions."""
+        if "anisotropy_ratio" not in self.values:
+            return points
+        cos, sin = np.cos(self["anisotropy_direction"]), np.sin(self["anisotropy_direction"])
+        return (
+            points @ [[cos, -sin], [sin, cos]] * self["anisotropy_ratio"] ** np.array([-0.5, 0.5])
+        )
 
     def in_space(
-        self, part: str, distance: np.ndarray, places: np.ndarray, derivatives: bool
-    ) -> Differentiable:
-        """A part's covariance between distinct places."""
-        value, slopes = np.zeros((1, 1)), {}
-        field, own = f"{part}_field", f"{part}_own"
-        if field in self.values:
-            rate = 1 / self.range(part)
-            decay = np.maximum(distance * -rate, _FAINTEST)
-            shape = np.exp(decay - np.log(-np.expm1(-rate)))
-            value = self[field] * shape
-            if derivatives:
-                slopes[field] = shape
-                slopes[f"{part}_range"] = value * (rate / np.expm1(rate) - decay)
-        if own in self.values:
-            slopes[own] = np.eye(len(places))
-            value = value + self[own] * slopes[own]
-        if part == "passing" and self.sd is not None:
-            sizes = np.outer(self.sd[places], self.sd[places])
-            value, slopes = value * sizes, {name: s * sizes for name, s in slopes.items()}
-        if part == "passing" and "common" in self.values:
-            value, slopes["common"] = value + self["common"], np.ones((1, 1))
-        return Differentiable(value, slopes)
+        self, points: np.ndarray, rows: np.ndarray, columns: np.ndarray, derivatives: bool
+    ) -> dict[str, Table]:
+        """For each kernel in time, the covariance between two sets of distinct places."""
+        one, other = self.isotropic(points[rows]), self.isotropic(points[columns])
+        distance = cdist(one, other)
+        turns = self._turns(one, other, distance) if derivatives else {}
+        sizes = None if self.sd is None else np.outer(self.sd[rows], self.sd[columns])
+        tables = {kind: Table(0 * _ONE, {}) for kind in self.kinds}
+        for name in filter(PARTS.__contains__, self.active):
+            part, variance, (total, slopes) = PARTS[name], self[name], tables[PARTS[name].time]
+            if not (variance or derivatives):
+                continue
+            own = (
+                {name: _ONE if part.space == "all" else 1.0 * (distance == 0)}
+                if not part.range
+                else {}
+            )
+            if part.range:
+                u = self.kernel.scaled(distance, self[part.range])
+                own[name] = self.kernel.value(u)
+                if derivatives and variance:
+                    own[part.range] = self.kernel.stretch(u, own[name]) * (
+                        variance / self[part.range]
+                    )
+            if part.scaled and sizes is not None:
+                own = {key: slope * sizes for key, slope in own.items()}
+            if part.range in own:
+                for key, turn in turns.items():
+                    own[key] = slopes.get(key, 0) - own[part.range] * (self[part.range] * turn)
+            value = variance * own[name]
+            tables[part.time] = Table(
+                value + total if total.size > 1 or total else value, slopes | own
+            )
+        return tables
 
-    def in_time(self, part: str, moments: np.ndarray, derivatives: bool) -> Differentiable:
-        """A part's factor between distinct (group, time) pairs."""
-        value, slopes = np.ones((1, 1)), {}
-        group, time = moments.T
-        if part == "passing":
-            lag = np.abs(time[:, None] - time)
-            rho = np.copysign(max(abs(self.rho), 1e-6), self.rho)
-            value = np.exp(np.maximum(np.log(abs(rho)) * lag, _FAINTEST)) / (1 - rho**2)
-            if rho < 0:  # (-1)^lag, in a form that is a covariance at fractional lags too
-                value *= np.cos(np.pi * lag)
-            if derivatives:
-                slopes["angle"] = value * (lag * ((1 - rho**2) / rho) + 2 * rho)
-        if (shared := f"{part}_shared") in self.values:
-            apart = group[:, None] != group
+    def _turns(self, one: np.ndarray, other: np.ndarray, d: np.ndarray) -> dict[str, np.ndarray]:
+        """The derivatives of log d in the anisotropy."""
+        if "anisotropy_ratio" not in self.values:
+            return {}
+        along, across = ((one[:, j, None] - other[:, j]) / (d + 1e-100) for j in (0, 1))
+        ratio = self["anisotropy_ratio"]
+        return {
+            "anisotropy_ratio": (across**2 - along**2) / (2 * ratio),
+            "anisotropy_direction": along * across * (1 / ratio - ratio),
+        }
+
+    def in_time(self, kind: str, rows: np.ndarray, columns: np.ndarray, derivatives: bool) -> Table:
+        """The factor between two sets of occasions, each a (group, time) pair."""
+        value, slopes, one, other = _ONE, {}, rows[:, 1:], columns[:, 1]
+        if kind == "instant":
+            value = 1.0 * (one == other)
+        elif kind == "passing":
+            value = persistence(self["rho"], one, other)
+            slopes = {"rho": persistence_slope(self["rho"], one, other)} if derivatives else {}
+        if (shared := SHARED[kind]) in self.values:
+            apart = rows[:, :1] != columns[:, 0]
             kept = np.where(apart, self[shared], 1.0)
             slopes = {name: s * kept for name, s in slopes.items()} | {shared: value * apart}
             value = value * kept
-        return Differentiable(value, slopes)
+        return Table(value, slopes)
+
+    def on(
+        self,
+        points: np.ndarray,
+        rows: Patch,
+        columns: Patch | None = None,
+        derivatives: bool = False,
+    ) -> Block:
+        """Between the cells of two patches, or of one with itself."""
+        columns = columns or rows
+        space = self.in_space(points, rows.places, columns.places, derivatives)
+        terms = {
+            kind: (table, self.in_time(kind, rows.occasions, columns.occasions, derivatives))
+            for kind, table in space.items()
+        }
+        return Block(rows, columns, terms)
 
 
-@dataclass(frozen=True, eq=False)
-class Kernel:
-    """A covariance at given sites. Row i's noise has variance known_i + noise * loading_i."""
+class Block(NamedTuple):
+    """The covariance between two patches, kept as its small tables."""
 
-    covariance: Covariance
-    sites: Sites
-    known: np.ndarray
-    loading: np.ndarray
-
-    def noise(self, rows: np.ndarray | slice) -> np.ndarray:
-        return self.known[rows] + self.covariance["noise"] * self.loading[rows]
-
-    def in_time(self, part: str, patch: Patch, derivatives: bool) -> Differentiable:
-        return self.covariance.in_time(part, self.sites.moments[0][patch.moments], derivatives)
-
-    def slopes_times(self, values: np.ndarray) -> np.ndarray:
-        """dV times a vector, for each parameter: (n, parameters). It goes through a whole map."""
-        sites, covariance = self.sites, self.covariance
-        moments, moment = sites.moments
-        grid = np.zeros((len(sites.points), len(moments)))
-        np.add.at(grid, (sites.place, moment), values)
-        found: dict[str, np.ndarray] = {}
-        for part in covariance.parts:
-            time = covariance.in_time(part, moments, True)
-            tables = np.hstack([_times(t, grid.T).T for t in (time.value, *time.slopes.values())])
-            value, slopes = self._in_space_times(part, tables)
-            found |= {name: slope[:, : len(moments)] for name, slope in slopes.items()}
-            found |= dict(
-                zip(time.slopes, np.split(value, 1 + len(time.slopes), 1)[1:], strict=True)
-            )
-        by_row = {name: table[sites.place, moment] for name, table in found.items()}
-        by_row["noise"] = self.loading * values
-        return np.column_stack([by_row[name] for name in covariance.values])
-
-    def _in_space_times(self, part: str, values: np.ndarray) -> Differentiable:
-        """`Covariance.in_space` for the whole map, times `values`, a strip at a time."""
-        covariance, points = self.covariance, self.sites.points
-        field, reach, own = (f"{part}_{name}" for name in ("field", "range", "own"))
-        sd = covariance.sd[:, None] if part == "passing" and covariance.sd is not None else 1.0
-        slopes = {own: sd**2 * values}
-        if field in covariance.values:
-            rate, scaled = 1 / covariance.range(part), sd * values
-            near, bent = np.empty((2, *values.shape))
-            for first in range(0, len(points), strip := _STRIP // len(points) + 1):
-                decay = cdist(points[first : first + strip] * rate, points * rate)
-                shape = np.exp(np.maximum(-decay, _FAINTEST))
-                near[first : first + strip] = shape @ scaled
-                bent[first : first + strip] = (shape * decay) @ scaled
-            slopes[field] = sd * near / -np.expm1(-rate)
-            bent *= sd / -np.expm1(-rate)
-            slopes[reach] = covariance[field] * (bent + slopes[field] * rate / np.expm1(rate))
-        if part == "passing":
-            slopes["common"] = np.broadcast_to(values.sum(axis=0), values.shape)
-        value = sum(covariance[name] * slope for name, slope in slopes.items() if name != reach)
-        return Differentiable(np.asarray(value), slopes)
-
-    def on(self, patch: Patch, derivatives: bool = False) -> PatchCovariance:
-        points = self.sites.points[patch.places]
-        distance = cdist(points, points)
-        products = [
-            (
-                self.covariance.in_space(part, distance, patch.places, derivatives),
-                self.in_time(part, patch, derivatives),
-            )
-            for part in self.covariance.parts
-        ]
-        return PatchCovariance(self, patch, products)
-
-
-class PatchCovariance(NamedTuple):
-    """The covariance A of a patch's M rows, kept as its small tables."""
-
-    kernel: Kernel
-    patch: Patch
-    products: list[tuple[Differentiable, Differentiable]]
+    rows: Patch
+    columns: Patch
+    terms: dict[str, tuple[Table, Table]]  # in space and in time, for each kernel in time
 
     def _product(self, in_space: np.ndarray, in_time: np.ndarray) -> np.ndarray:
+        places, occasions = (self.rows.place, self.columns.place), self._occasions
         if in_time.size == 1:
-            return _spread(in_space * in_time, self.patch.place)
-        return _spread(in_space, self.patch.place) * _spread(in_time, self.patch.moment)
+            return _spread(in_space * in_time, *places)
+        return _spread(in_space, *places) * _spread(in_time, *occasions)
 
-    def matrix(self) -> np.ndarray:
-        shape = (len(self.patch.rows),) * 2
-        A, *others = [self._product(s.value, t.value) for s, t in self.products] or [np.zeros(1)]
-        A = A if A.shape == shape else np.full(shape, A)
+    @property
+    def _occasions(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        return self.rows.occasion, self.columns.occasion
+
+    def _whole(self, table: np.ndarray) -> np.ndarray:
+        shape = len(self.rows.cells), len(self.columns.cells)
+        return table if table.shape == shape else np.full(shape, table)
+
+    def matrix(self, noise: np.ndarray | None = None) -> np.ndarray:
+        """With `noise` added to the diagonal, if it is given."""
+        V, *others = [self._product(s.value, t.value) for s, t in self.terms.values()] or [0 * _ONE]
+        V = self._whole(V)
         for other in others:
-            A += other
-        np.fill_diagonal(A, (np.diag(A) + self.kernel.noise(self.patch.rows)) * (1 + _RIDGE))
-        return A
+            V += other
+        if noise is not None:
+            np.fill_diagonal(V, (np.diag(V) + noise) * (1 + RIDGE))
+        return V
 
-    def slopes(self) -> Iterator[tuple[str, np.ndarray]]:
-        """dA for each parameter."""
-        shape = (len(self.patch.rows),) * 2
-        for space, time in self.products:
-            for name, slope in space.slopes.items():
-                yield name, np.broadcast_to(self._product(slope, time.value), shape)
-            for name, slope in time.slopes.items():
-                yield name, np.broadcast_to(self._product(space.value, slope), shape)
-        if "noise" in self.kernel.covariance.values:
-            yield "noise", np.diag(self.kernel.loading[self.patch.rows])
+    def term(self, kind: str) -> Table:
+        """One of the products, written out."""
+        space, time = self.terms[kind]
+        slopes = {name: self._product(slope, time.value) for name, slope in space.slopes.items()}
+        slopes |= {name: self._product(space.value, slope) for name, slope in time.slopes.items()}
+        value = self._product(space.value, time.value)
+        return Table(self._whole(value), {name: self._whole(s) for name, s in slopes.items()})
 
-    def contracted(self, G: np.ndarray) -> Iterator[tuple[str, float]]:
-        """The sum of G * dA for each parameter, without forming any dA."""
-        place, moment = self.patch.place, self.patch.moment
-        for space, time in self.products:
-            for table, index, other in (
-                (space, place, (time.value, moment)),
-                (time, moment, (space.value, place)),
-            ):
-                if table.slopes:
-                    if other[0].size == 1:
-                        sums = _gathered(G, index) * other[0]
-                    else:
-                        sums = _gathered(G * _spread(*other), index)
-                    for name, slope in table.slopes.items():
-                        whole = slope.shape == sums.shape
-                        yield name, np.vdot(sums, slope) if whole else sums.sum() * slope.item()
-        if "noise" in self.kernel.covariance.values:
-            yield "noise", np.diag(G) @ self.kernel.loading[self.patch.rows]
+    def _sides(self) -> Iterator[tuple[Table, np.ndarray | None, np.ndarray, np.ndarray | None]]:
+        """Each table that has slopes with its index, and then the other table with its own."""
+        place, occasion = self.rows.place, self.rows.occasion
+        for space, time in self.terms.values():
+            yield from [(space, place, time.value, occasion)] * bool(space.slopes)
+            yield from [(time, occasion, space.value, place)] * bool(time.slopes)
 
-
-def _times(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """table @ values, where a table of one number stands for that number everywhere."""
-    return (
-        np.broadcast_to(table * values.sum(axis=0), values.shape)
-        if table.size == 1
-        else table @ values
-    )
+    def derivatives(
+        self, G: np.ndarray, vectors: np.ndarray
+    ) -> tuple[Counter[str], dict[str, np.ndarray]]:
+        """For each parameter, the sum of G * dV and the product dV vectors. No dV is formed."""
+        sums, products = Counter[str](), dict[str, np.ndarray]()
+        for table, index, other, other_index in self._sides():
+            other = _spread(other, other_index, other_index)
+            if other.size == 1:
+                weights, summed = _gathered(G, index) * other, _summed(vectors, index) * other
+            else:  # (vectors, cells, distinct)
+                weights = _gathered(G * other, index)
+                summed = np.array([_summed(other * v[:, None], index).T for v in vectors.T])
+            for name, slope in table.slopes.items():
+                slope = slope if slope.size > 1 else np.full(weights.shape, slope.item())
+                sums[name] += float(np.vdot(weights, slope))
+                if other.size == 1:
+                    own = _spread(slope @ summed, index, None)
+                else:
+                    own = np.einsum("cij,ij->ic", summed, _spread(slope, index, None))
+                products[name] = own + products.get(name, 0)
+        return sums, products
 
 
-def _spread(table: np.ndarray, index: np.ndarray | None) -> np.ndarray:
-    """From distinct places or moments to rows."""
-    return table if index is None or table.size == 1 else table.take(index, 1).take(index, 0)
+def _spread(table: np.ndarray, rows: np.ndarray | None, columns: np.ndarray | None) -> np.ndarray:
+    """From distinct places or occasions to cells."""
+    table = table if columns is None or table.shape[1] == 1 else table.take(columns, 1)
+    return table if rows is None or len(table) == 1 else table.take(rows, 0)
+
+
+def _summed(matrix: np.ndarray, index: np.ndarray | None) -> np.ndarray:
+    """The sums of the rows that share an index."""
+    if index is None:
+        return matrix
+    if (count := index.max() + 1) <= 32:  # BLAS is then the quicker
+        return np.eye(count)[index].T @ matrix
+    return summing(index, count, np.ones(len(index))) @ matrix
 
 
 def _gathered(matrix: np.ndarray, index: np.ndarray | None) -> np.ndarray:
-    """The transpose of `_spread`."""
-    if index is None:
-        return matrix
-    sums = np.eye(index.max() + 1)[index]
-    return sums.T @ matrix @ sums
+    """The transpose of `_spread`, up to a transpose that no symmetric slope feels."""
+    return matrix if index is None else _summed(_summed(matrix, index).T, index)

@@ -1,123 +1,172 @@
-"""Predict the error at new sites from the residuals nearby.
+"""Predict the errors of new cells from those that were observed.
 
-For observed rows with covariance A, and a new row whose covariances with them are c,
+For observed cells with covariance V, and a new one whose covariances with them are c,
 
-    weights = A^-1 c,       predicted error = weights' residuals,      variance = c0 - weights' c.
+    predicted error = c' V^-1 residuals,       its variance = c0 - c' V^-1 c.
 
-A new row's neighbours depend on that row alone, so its prediction is the same in any company.
+An exact solver does just that. Otherwise the parts in low rank are predicted from all the cells,
+and the rest from a neighbourhood. That depends on the new cell's own position alone, so its
+prediction is the same in any company.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
+from scipy.linalg import block_diag, lapack
 
-from stvcm.correlation.covariance import Kernel
-from stvcm.correlation.neighbours import closest, levels, rows_by_place
-from stvcm.correlation.sites import Sites
+from stvcm.correlation.cells import Cells
+from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.reduction import Reduction
+from stvcm.correlation.solvers.choice import Plan, Solvers
+from stvcm.correlation.solvers.lowrank import indicators, rest_of
+from stvcm.correlation.solvers.neighbours import interleaved, levels
+from stvcm.correlation.solvers.solver import Kriging
 from stvcm.inputs.columns import distinct_rows
-from stvcm.linalg.blas import cholesky
-
-_EXACT_ROWS = 1500  # up to here, every observed row is used
-_NEAREST, _AT_EACH_SCALE = 32, 8  # places
-_MOST_ROWS = 900
-_AT_ONCE = 500  # new rows
+from stvcm.linalg.blas import cholesky, product
+from stvcm.linalg.columns import chunks
 
 
-class Kriged(NamedTuple):
-    new: np.ndarray  # (m,)
-    observed: np.ndarray  # (M,)
-    weights: np.ndarray  # (m, M)
-    variance: np.ndarray  # (m,), without the new rows' noise
-
-
-def joined(kernel: Kernel, points: np.ndarray, time: np.ndarray, group: np.ndarray) -> Kernel:
-    """The kernel over the observed rows and then the new ones, which have no noise."""
-    sites, covariance, blank = kernel.sites, kernel.covariance, np.zeros(len(time))
-    known = len(sites.points)
-    places, number = distinct_rows(np.vstack([sites.points, points]))
+def joined(
+    cells: Cells, covariance: Covariance, points: np.ndarray, time: np.ndarray, group: np.ndarray
+) -> tuple[Covariance, Cells]:
+    """The observed cells and then new ones, with a covariance that covers the new places too."""
+    known = len(cells.points)
+    places, number = distinct_rows(np.vstack([cells.points, points]))
     if covariance.sd is not None:
         sd = np.ones(len(places))
         sd[number[:known]] = covariance.sd
         covariance = replace(covariance, sd=sd)
-    place = np.append(number[sites.place], number[known:])
-    both = Sites(places, place, np.append(sites.time, time), np.append(sites.group, group))
-    return Kernel(
-        covariance, both, np.append(kernel.known, blank), np.append(kernel.loading, blank)
-    )
+    place = np.append(number[cells.place], number[known:])
+    both = np.append(cells.time, time), np.append(cells.group, group)
+    return covariance, Cells(places, place, *both, cells.extent)
 
 
-def krige(both: Kernel, observed: Sites, tiebreak: np.ndarray) -> Iterator[Kriged]:
-    """`both` is from `joined`, and `tiebreak` orders rows that share a place and a moment."""
-    for rows, given in _neighbourhoods(both.sites, observed, tiebreak):
-        for new in np.split(rows, np.arange(_AT_ONCE, len(rows), _AT_ONCE)):
-            whole, M = both.on(both.sites.patch(np.append(given, new))).matrix(), len(given)
-            c = whole[:M, M:]
-            weights = lapack.dpotrs(cholesky(whole[:M, :M].copy())[0], c, lower=True)[0]
-            variance = np.diag(whole)[M:] - np.einsum("ij,ij->j", weights, c)
-            yield Kriged(new - len(observed), given, weights.T, np.maximum(variance, 0))
+def prior_variance(covariance: Covariance, new: Cells) -> np.ndarray:
+    """c0."""
+    sd = np.ones(len(new)) if covariance.sd is None else covariance.sd[new.place]
+    scaled = covariance["passing_field"] + covariance["passing_own"]
+    return covariance.total - covariance["noise"] + scaled * (sd**2 - 1)
 
 
-def _neighbourhoods(
-    both: Sites, observed: Sites, tiebreak: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """New rows, and the observed rows from which they are predicted."""
-    n = len(observed)
-    if n <= _EXACT_ROWS:
-        yield np.arange(n, len(both)), np.arange(n)
-        return
-    by_place = rows_by_place(observed, tiebreak)
-    order = n + np.argsort(both.place[n:], kind="stable")
-    places, starts = np.unique(both.place[order], return_index=True)
-    nearest = _nearest_places(observed.points, both.points[places])
-    for rows, near in zip(np.split(order, starts[1:]), nearest, strict=True):
-        series = [by_place[s] for s in dict.fromkeys(near.tolist())]
-        if len(given := np.concatenate(series)) <= _MOST_ROWS:
-            yield rows, given
-            continue
-        # Long series: the rows nearest in time, of which the nearest place gives a third.
-        own, others = series[0], given[len(series[0]) :]
-        for time in np.unique(both.time[rows]):
-            chosen = [
-                closest(part, np.abs(observed.time[part] - time), share * _MOST_ROWS // 6)
-                for part, share in ((own, 1), (others, 2))
-            ]
-            yield rows[both.time[rows] == time], np.concatenate(chosen)
+class Neighbourhoods:
+    """Kriging for an approximate solver, in the notation of `solvers/lowrank`."""
+
+    def __init__(self, solvers: Solvers, V: Reduction, plan: Plan) -> None:
+        self.solvers, self.V, self.plan = solvers, V, plan
+        self.units, self.size = solvers.units(plan), 2 * solvers.block_size(plan)
+        self.shared = solvers.shared(V.covariance, plan)
+        self.width = self.size + sum(len(own.owners) for own in self.shared)
+
+    def kriging(self, covariance: Covariance, both: Cells) -> Kriging:
+        count, near = len(self.solvers.cells), rest_of(covariance, self.shared)
+        weights, explained, order = [], np.zeros(len(both) - count), []
+        for own, given in self._tiles(both, count):
+            patch = both.patch(given)
+            L = cholesky(near.on(both.points, patch).matrix(self.V.noise.variance[given]))[0]
+            c = near.on(both.points, patch, both.patch(count + own)).matrix()
+            k = lapack.dpotrs(L, c, lower=True)[0]
+            explained[own] = (k * c).sum(axis=0)
+            starts = len(given) * np.arange(len(own) + 1)
+            weights.append(
+                sparse.csr_array((k.T.ravel(), np.tile(given, len(own)), starts), (len(own), count))
+            )
+            order.append(own)
+        k = sparse.vstack(weights, format="csr")[np.argsort(np.concatenate(order))]
+        if not self.shared:
+            return Kriging(lambda values: k @ values, lambda: explained)
+
+        # The new cells' own shared parts have the covariances c with u. Their neighbours' weights
+        # take up some of u as well, so what is left to predict has the covariances c - k E C.
+        Et, C = indicators(self.shared), self._between(covariance, both, None)
+        c, kE = self._between(covariance, both, np.arange(count, len(both))), k @ Et.T
+        rest = c - kE @ C
+
+        def with_shared() -> np.ndarray:
+            taken = kE.multiply(c + rest).sum(axis=1)
+            return explained + taken + (product(rest, self._information) * rest).sum(axis=1)
+
+        return Kriging(lambda y: k @ y + rest @ (Et @ self.V.solver.solve(y)), with_shared)
+
+    def _between(self, covariance: Covariance, both: Cells, rows: np.ndarray | None) -> np.ndarray:
+        """The covariance of some cells' shared parts with u, or else that of u."""
+        blocks = [
+            covariance.only(own.parts)
+            .on(
+                both.points,
+                both.patch(own.owners if rows is None else rows),
+                both.patch(own.owners),
+            )
+            .matrix()
+            for own in self.shared
+        ]
+        return block_diag(*blocks) if rows is None else np.hstack(blocks)
+
+    @cached_property
+    def _information(self) -> np.ndarray:
+        """E'V^-1 E."""
+        Et = indicators(self.shared).tocsr()
+        return np.hstack(
+            [Et @ self.V.solver.solve(Et[own].T.toarray()) for own in chunks(*Et.shape)]
+        )
+
+    @cached_property
+    def _trees(self) -> list[tuple[Any, np.ndarray, float]]:
+        """Each with its units and its share: all of them, an evenly spread eighth, and so on.
+
+        In a gap the nearest units all lie on one side, and the sparser sets reach across it.
+        """
+        from scipy.spatial import KDTree
+
+        points = self.units.positions
+        among = np.concatenate(list(levels(points, 32)))
+        trees = [(KDTree(points[among]), among, 1.0)]
+        if self.units.pace and self.units.windows == 1:
+            trees.append((KDTree(points[among, :-1]), among, 0.6))
+        while len(among := among[: len(among) // 8]) > 4:
+            trees.append((KDTree(points[among]), among, 0.2))
+        return trees
+
+    def _tiles(self, both: Cells, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """New cells that share a square of a fixed grid, and the observed cells near its middle.
+
+        Squares are smaller where the observed cells lie closer together.
+        """
+        units, times = self.units, self.solvers.cells.times
+        points = self.solvers.stretched(self.plan, both.points)[both.place[count:]]
+        points = np.column_stack([points, units.pace * np.clip(both.time[count:], *times[[0, -1]])])
+        most = min(max(self.size * len(units.positions) // count, 8), len(units.positions))
+        reach = self._trees[0][0].query(points, k=[max(most // 8, 1)])[0]
+        side = 2 ** np.round(np.log2(np.round(reach, 6) + 1e-6))
+        tiles, tile = distinct_rows(np.hstack([np.floor(points / side + 0.382), side]))
+        middles = (tiles[:, :-1] + 0.118) * tiles[:, -1:]
+        nearest = [
+            (
+                among[tree.query(middles[:, : tree.m], k=np.arange(min(most, len(among))) + 1)[1]],
+                share,
+            )
+            for tree, among, share in self._trees
+        ]
+        members = np.split(np.argsort(tile, kind="stable"), np.bincount(tile).cumsum()[:-1])
+        for i, own in enumerate(members):
+            yield own, units.cells(interleaved(*((near[i], s) for near, s in nearest)), self.size)
 
 
-def _nearest_places(places: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The nearest of all, then of an evenly spread eighth, of an eighth of those, and so on.
-
-    In a gap the nearest places all lie on one side, and the sparser sets reach across it.
-    """
-    from scipy.spatial import KDTree
-
-    among, count = np.concatenate(list(levels(places, _NEAREST))), _NEAREST
-    found: list[np.ndarray] = []
-    while not found or len(among) > _NEAREST:
-        near = KDTree(places[among]).query(new, k=min(count, len(among)))[1]
-        found.append(among[near].reshape(len(new), -1))
-        among, count = among[: len(among) // 8], _AT_EACH_SCALE
-    return np.hstack(found)
-
-
-def fresh_variance(both: Kernel, n: int) -> np.ndarray:
-    """For each new row, the part of its place's own passing error that no observed row shares.
+def fresh_variance(covariance: Covariance, both: Cells, count: int) -> np.ndarray:
+    """For each new cell, the part of its place's own passing error that no observed cell shares.
 
     It belongs to a new observation, as noise does, and not to the mean.
     """
-    covariance, sites = both.covariance, both.sites
-    series = sites.place * sites.groups + sites.group
     # One number line for all series, which lie so far apart on it that they share nothing.
-    line = series * (2 * np.ptp(sites.time) + 1e4) + sites.time
-    seen = np.concatenate([[-np.inf], np.sort(line[:n]), [np.inf]])
-    after = np.searchsorted(seen, line[n:])
-    past, future = (covariance.rho**2) ** np.abs(seen[[after - 1, after]] - line[n:])
+    line = both.series[1] * (2 * np.ptp(both.time) + 1e4 / (1 - covariance["rho"] ** 2)) + both.time
+    seen = np.concatenate([[-np.inf], np.sort(line[:count]), [np.inf]])
+    after = np.searchsorted(seen, line[count:])
+    past, future = (covariance["rho"] ** 2) ** np.abs(seen[[after - 1, after]] - line[count:])
     left = (1 - past) * (1 - future) / np.maximum(1 - past * future, 1e-300)
     own = covariance["passing_own"] * (1 - max(covariance["passing_shared"], 0))
-    sd = 1 if covariance.sd is None else covariance.sd[sites.place[n:]]
-    return left * own * sd**2 / (1 - covariance.rho**2)
+    return left * own * (1 if covariance.sd is None else covariance.sd[both.place[count:]] ** 2)

@@ -10,19 +10,17 @@ import numpy as np
 import pandas as pd
 
 from stvcm.correlation.areas import positions, scrambled
+from stvcm.correlation.cells import Cells
 from stvcm.correlation.keyword import Correlation, space_columns
-from stvcm.correlation.sites import Sites
 from stvcm.design.design import Design
 from stvcm.design.domains import Domain
-from stvcm.design.error_guess import Variables, find_space, find_time, guess
+from stvcm.design.error_guess import Variables, guess
 from stvcm.errors import DataError
 from stvcm.formula.syntax import quote
 from stvcm.inputs.columns import distinct_rows, is_categorical
 from stvcm.inputs.coordinates import look_like_degrees
 from stvcm.inputs.steps import Step, on_calendar, real_gaps
 from stvcm.linalg.rows import Rows
-
-__all__ = ["ErrorDesign", "find_space", "find_time", "learn_errors"]
 
 _FEWEST_PLACES = 4
 
@@ -36,6 +34,9 @@ class ErrorDesign:
     step: float  # the usual gap between a place's times, or else that of the times' grid
     automatic: bool  # whether they were read off the formula
     wobble: float = 0.0  # in steps: a time this near to a whole step is on it
+    smoothness: float | str = 0.5
+    anisotropic: bool = False
+    fixed: Mapping[str, float] | None = None  # entries of fit.correlation
 
     @classmethod
     def learn(
@@ -111,10 +112,10 @@ class ErrorDesign:
             time = np.where(np.abs(time - np.rint(time)) <= self.wobble, np.rint(time), time)
         return np.round(points, 6), np.round(time, 6)
 
-    def sites(self, frame: pd.DataFrame, rows: Rows) -> Sites:
-        """In the order of `rows`."""
+    def cells(self, frame: pd.DataFrame, rows: Rows) -> tuple[Cells, np.ndarray]:
+        """The distinct cells, and that of each of `rows`."""
         points, time = self.locate(frame)
-        return Sites(*distinct_rows(points[rows.order]), time[rows.order], rows.group)
+        return Cells.of_rows(points[rows.order], time[rows.order], rows.group, self.extent)
 
 
 def _area_keys(space: Domain, frame: pd.DataFrame) -> Iterator[np.ndarray]:
@@ -141,7 +142,7 @@ def learn_errors(
 
     `hints` are more columns for the same rows, which a warning may then suggest.
     """
-    flat = getattr(correlation, "anisotropic", False)  # directions need a plane
+    flat = correlation is not None and correlation.anisotropic  # directions need a plane
 
     def domain(variables: Variables, areas: bool | None = None) -> Domain:
         names = tuple(variables)
@@ -202,7 +203,14 @@ def learn_errors(
             "show how correlation falls with distance. Use ar1=(unit, time), or a factor for the "
             "places."
         )
-    return ErrorDesign.learn(space, time, frame, correlation is None, flat)
+    errors = ErrorDesign.learn(space, time, frame, correlation is None, flat)
+    if correlation is None:
+        return errors
+    fixed = dict(correlation.fixed or {})
+    if time is not None and "time_step" in fixed:
+        errors = errors.with_step(fixed.pop("time_step"))
+    smoothness = fixed.pop("smoothness", correlation.smoothness)
+    return replace(errors, smoothness=smoothness, anisotropic=flat, fixed=fixed)
 
 
 def _source_names(domain: Domain) -> tuple[str, ...]:

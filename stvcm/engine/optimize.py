@@ -12,8 +12,7 @@ so the changes in g over the last few steps correct it (the BFGS update).
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -34,8 +33,14 @@ class Point(Protocol):
     unsettled: float  # how far the criterion may yet move, since the inner fit stopped early
     variances: np.ndarray
 
+    @property
+    def parameters(self) -> Parameters: ...
+
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         """g and B."""
+
+    def moved(self, x: np.ndarray, within: float) -> Self:
+        """The point at another x, found from this one. It may be unsettled by up to `within`."""
 
 
 P = TypeVar("P", bound=Point)
@@ -43,9 +48,10 @@ P = TypeVar("P", bound=Point)
 
 class Optimum(NamedTuple, Generic[P]):
     point: P
-    trace: list[np.ndarray]  # a row for each point: the criterion, the variances, then x
+    trace: list[dict[str, float]]  # a row for each point: the criterion, the variances, then x
     converged: bool
     stopped: str  # why, in words
+    last_move: np.ndarray  # the step that was too short to try
 
 
 class Step(NamedTuple):
@@ -54,17 +60,9 @@ class Step(NamedTuple):
     used: float  # the share of the trust region
 
 
-def optimize(
-    evaluate: Callable[[np.ndarray, P, float], P],
-    point: P,
-    parameters: Parameters,
-    tolerance: float,
-) -> Optimum[P]:
-    """Go on from `point` until a step promises a smaller fall than `tolerance`.
-
-    `evaluate` takes an x, a point to start from, and how `unsettled` its result may be.
-    """
-    trace, region, stride = [_row(point)], 1.0, 0 * point.x
+def optimize(point: P, tolerance: float) -> Optimum[P]:
+    """Go on from `point` until a step promises a smaller fall than `tolerance`."""
+    trace, region, stride, parameters = [_row(point)], 1.0, 0 * point.x, point.parameters
     history: list[tuple[np.ndarray, np.ndarray]] = []  # steps, and their changes in g
     for _ in range(MOST_STEPS):
         gradient, curvature = point.derivatives()
@@ -75,12 +73,12 @@ def optimize(
             # A region that has shrunk to nothing promises nothing, wherever it lies.
             wider = propose(point.x, gradient, curvature, parameters, max(region, 0.05))
             if wider.promised < max(20 * tolerance, _NEGLIGIBLE):
-                return Optimum(point, trace, True, "a further step would gain nothing")
-            return Optimum(point, trace, False, "no step lowered the criterion")
+                return Optimum(point, trace, True, "a further step would gain nothing", step.move)
+            return Optimum(point, trace, False, "no step lowered the criterion", 0 * point.x)
 
         x = parameters.clipped(point.x + step.move * _lengthening(step.move, stride, curvature))
         try:
-            trial = evaluate(x, point, max(step.promised / 100, tolerance / 4))
+            trial = point.moved(x, max(step.promised / 100, tolerance / 4))
             fall, slack = point.criterion - trial.criterion, point.unsettled + trial.unsettled
         except np.linalg.LinAlgError:
             fall, slack = -np.inf, 0.0
@@ -97,11 +95,15 @@ def optimize(
             point = trial
             trace.append(_row(point))
     settled = max(step.promised, point.unsettled) < _NEGLIGIBLE and region > 0.05
-    return Optimum(point, trace, settled, f"it reached the limit of {MOST_STEPS} steps")
+    return Optimum(
+        point, trace, settled, f"it reached the limit of {MOST_STEPS} steps", 0 * point.x
+    )
 
 
-def _row(point: Point) -> np.ndarray:
-    return np.concatenate([[point.criterion], point.variances, point.x])
+def _row(point: Point) -> dict[str, float]:
+    variances = {f"variance {a}": v for a, v in enumerate(point.variances)}
+    x = dict(zip(point.parameters.names, point.x, strict=True))
+    return {"criterion": point.criterion} | variances | x
 
 
 def propose(

@@ -10,6 +10,10 @@ from functools import partial
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
+from stvcm.correlation.model import ErrorModel, Sites
+from stvcm.correlation.solvers.choice import Plan
+from stvcm.engine.errors.fitting import fit_errors, refit_errors
+from stvcm.engine.errors.gls import Regression, State
 from stvcm.engine.errors.serial import fit_serial
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.generalized.laplace import laplace_solution, search_laplace
@@ -48,8 +52,10 @@ class Problem:
     sample: Sample | None  # not needed for a linear model with independent errors
     family: Family
     products: CrossProducts
-    series: AR1 | None = None
+    errors: ErrorModel | AR1 | None = None
     restricted: bool = True
+    varying: np.ndarray | None = None  # which coefficients belong to smooths of a covariate
+    frozen: bool = False  # whether a refit with errors keeps the sites of the fit that is near
 
     @one_thread_pool()
     def solve(
@@ -65,22 +71,17 @@ class Problem:
         if start is not None and zero is not None:
             start = np.where(zero, 0, start)
 
-        linear = partial(fit_reml, restricted=self.restricted, held=zero, on_step=on_step)
-        if self.series is not None:
-            assert isinstance(self.sample, Rows)
-            return fit_serial(
-                self.sample,
-                self.series,
-                penalty,
-                products=self.products,
-                guess=near.rho if near else None,
-                start=start,
-                tolerance=tolerance,
-                fit=linear,
-            )
+        if isinstance(self.errors, ErrorModel):
+            return self._with_errors(self.regression(penalty, zero, on_step), near, tolerance)
+        options = {"restricted": self.restricted, "tolerance": tolerance, "on_step": on_step}
+        if self.errors is not None:
+            given = {"products": self.products, "near": near, "zero": zero}
+            return fit_serial(self.rows, self.errors, penalty, **given, **options)
         if self.family.linear:
             screen = zero is not None  # the other variances may have far to go
-            return linear(self.products, penalty, start=start, tolerance=tolerance, screen=screen)
+            return fit_reml(
+                self.products, penalty, start=start, held=zero, screen=screen, **options
+            )
 
         first = near or self._first(penalty, on_step)
         family = first.family if self.family.estimate_shape else self.family
@@ -99,6 +100,53 @@ class Problem:
                 if found.converged:
                     break
         return found or attempt(first)
+
+    @property
+    def rows(self) -> Rows:
+        assert isinstance(self.sample, Rows)
+        return self.sample
+
+    def regression(
+        self,
+        penalty: Penalty,
+        zero: np.ndarray | None = None,
+        on_step: Callable[[], object] | None = None,
+    ) -> Regression:
+        assert isinstance(self.errors, ErrorModel)
+        return Regression(
+            self.rows, self.errors, penalty, self.restricted, self.varying, zero, on_step
+        )
+
+    def _with_errors(self, model: Regression, near: Solution | None, tolerance: float) -> Solution:
+        if near is None:
+            independent = replace(self, errors=None, restricted=True)
+            return fit_errors(model, independent.solve(model.penalty, tolerance=10.0), tolerance)
+        state = self.state(near)
+        if model.zero is not None:
+            state = state._replace(variances=near.variances * near.scale * ~model.zero)
+        return refit_errors(model, near, state, not (self.family.linear or self.frozen), tolerance)
+
+    def state(self, solution: Solution) -> State:
+        """That of a fit with correlated errors, with its variances in their own units."""
+        errors, rows, family, scale = solution.errors, self.rows, solution.family, solution.scale
+        assert errors is not None
+        z, variance = errors.sites or (rows.y - rows.offset, 0 * rows.y)
+        if errors.latent is not None:  # the working model of penalized quasi-likelihood
+            eta = rows.predictor(solution.coefficients) + errors.latent
+            variance = 1 / family.expected_weights(rows.weights, eta)
+            z = eta - rows.offset + family.score(rows.y, rows.weights, eta) * variance
+        covariance, sites = errors.covariance.scaled(scale), Sites(z, variance * scale)
+        return State(
+            covariance, errors.plan or Plan(), sites, family, scale, solution.variances * scale
+        )
+
+    def whitened_residuals(self, solution: Solution) -> np.ndarray:
+        """Each row's residual given the earlier rows', over its standard deviation."""
+        assert self.errors is not None
+        covariance, plan, (z, variance), *_ = self.state(solution)
+        V = self.errors.reduction(covariance, variance, plan, sequential=True)
+        root = np.sqrt(self.rows.weights) if self.family.linear else 1
+        return V.whiten((root * (z - self.rows.multiply(solution.coefficients)))[:, None])[:, 0]
 
     def _first(self, penalty: Penalty, on_step: Callable[[], object] | None) -> Solution:
         """Starting values, from a rough fit of the working model at the data."""
@@ -149,7 +197,7 @@ class Problem:
 
     def without(self, full: Solution, zero: np.ndarray, tolerance: float) -> Solution:
         """A test's null fit, in which the components in `zero` are held at zero."""
-        if is_large(self.products.layout) and self.family.linear and not self.series:
+        if is_large(self.products.layout) and self.family.linear and not self.errors:
             # The strong columns' variances miss the least criterion by a few tenths at most.
             rough = self.solve(full.penalty, full, zero, tolerance=1.0)
             if rough.criterion - full.criterion > _OVERWHELMING:
@@ -160,17 +208,21 @@ class Problem:
         return self.solve(full.penalty, full, zero, tolerance)
 
     def at(self, solution: Solution) -> Problem:
-        """The problem in which to test `solution`."""
-        return self
+        """The problem in which to test `solution`. Likelihoods compare only for one set of sites."""
+        return replace(self, frozen=True) if self.errors and not self.family.linear else self
 
     def resampled(self, truth: Solution, rng: np.random.Generator) -> Problem:
         """The same problem, with a response drawn from a fitted model."""
-        rows = self.sample
-        assert isinstance(rows, Rows)
-        eta = rows.predictor(truth.coefficients)
-        if self.series is not None and truth.rho is not None:
-            noise = self.series.draw(rng, rows.weights, truth.rho)
-            return replace(self, sample=replace(rows, y=eta + np.sqrt(truth.scale) * noise))
+        rows, eta = self.rows, self.rows.predictor(truth.coefficients)
+        if self.errors is not None:
+            covariance, plan, *_ = self.state(truth)
+            known = np.full(len(eta), 1e-12 * covariance.total)
+            errors = self.errors.reduction(covariance, known, plan, sequential=True).draw(rng, 1)[
+                :, 0
+            ]
+            if self.family.linear:
+                return replace(self, sample=replace(rows, y=eta + errors / np.sqrt(rows.weights)))
+            eta = eta + errors
         rows = replace(rows, y=truth.family.draw(rng, eta, rows.weights, truth.scale))
         products = self.products
         if self.family.linear:
@@ -178,4 +230,4 @@ class Problem:
             products = replace(
                 products, rhs=rows.transposed(weighted), yy=weighted @ (rows.y - rows.offset)
             )
-        return replace(self, sample=rows, products=products)
+        return replace(self, sample=rows, products=products, frozen=False)

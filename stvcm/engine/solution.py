@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stvcm.correlation.parts import FittedErrors
+from stvcm.correlation.model import FittedErrors
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.systems.levels import build_system
 from stvcm.engine.systems.system import Factorization
@@ -37,11 +37,10 @@ class Solution:
     steps: int
     converged: bool
     family: Family = field(default_factory=lambda: Family.read("gaussian"))  # with its shape
-    rho: float | None = None  # of AR(1) errors
     errors: FittedErrors | None = None  # if they are correlated in space or time
-    # A row for each step of the last search: the criterion, then the variances.
+    # A row for each step: the criterion, the variances, and then any further parameters.
     trace: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
-    stopped: str = ""  # why that search ended
+    stopped: str = ""  # why the search ended
 
     def reusing(self, factor: Factorization) -> Solution:
         """Keep a factor that the search has already paid for."""
@@ -60,6 +59,11 @@ class Solution:
         return replace(
             self, products=products, variances=self.variances / factor, scale=self.scale * factor
         )
+
+    @property
+    def rho(self) -> float | None:
+        """Of the errors' passing parts, if they have any."""
+        return None if self.errors is None else self.errors.covariance.values.get("rho")
 
     @property
     def nobs(self) -> int:

@@ -23,7 +23,6 @@ class Beta(DensityFamily):
     signature = ("theta", "link", "eps")
     mean_range = (0, 1)
     shape_name = "precision"
-    instead = 'family="quasi_binomial"'
 
     @classmethod
     def options(cls, call: Call) -> dict[str, Any]:

@@ -25,7 +25,6 @@ class EstimatedTweedie(ExtendedFamily, Tweedie):
     name = "tw"
     spellings: ClassVar[Mapping[str, str]] = {"tweedie": "Log", "tw": "Log"}
     signature = ("theta", "link", "a", "b")
-    instead = 'a fixed power, as in family="Tweedie(1.5)"; a fit without correlation= estimates it'
 
     @classmethod
     def options(cls, call: Call) -> dict[str, Any]:

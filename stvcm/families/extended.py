@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import ClassVar
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from stvcm.families.family import Family
 
 class ExtendedFamily(Family):
     """The search sees the parameters as `coordinates`, in which a step of 1 is long but sane."""
-
-    instead: ClassVar[str | None]  # what to use with correlation=, if that cannot estimate these
 
     @property
     @abstractmethod

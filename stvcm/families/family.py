@@ -244,21 +244,6 @@ class Family(ABC):
         with np.errstate(over="ignore"):  # a mean that has run away gets no weight
             return weights * self.slope(eta) ** 2 / self.variance(self.mean(eta))
 
-    def working_variance(
-        self, weights: np.ndarray, eta: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the working response: the known part, and what multiplies any overdispersion."""
-        return 1 / self.expected_weights(weights, eta), np.ones_like(eta)
-
-    def with_overdispersion(self, variance: float) -> Family:
-        """The family whose shape gives that overdispersion."""
-        return self
-
-    def toward(self, eta: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """A step of the linear predictor that is short enough for its linearisation to hold."""
-        reach = 0.5 * np.abs(eta) if self.link in POWERS else 2.0
-        return eta + np.clip(target - eta, -reach, reach)
-
     def observed_weights(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """Minus the log likelihood's second derivative, which Laplace's approximation needs."""
         expected = self.expected_weights(weights, eta)
@@ -285,6 +270,14 @@ class Family(ABC):
         y, mean = self.inside(y), self.mean(eta)
         with np.errstate(all="ignore"):
             return self._model.resid_dev(y, mean, var_weights=weights) ** 2
+
+    def row_deviances(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """`unit_deviance` for several values of each row's eta, (k, n); infinite out of range."""
+        mean, (low, high) = self.mean(eta), self.mean_range
+        with np.errstate(all="ignore"):
+            values = np.array([self.unit_deviance(y, weights, own) for own in eta])
+        possible = (mean >= low) & (mean <= high) & ((eta > 0) | (self.link != "Sqrt"))
+        return np.where(possible & ~np.isnan(values), values, np.inf)
 
     def deviance(self, y: np.ndarray, weights: np.ndarray, eta: np.ndarray) -> float:
         """Infinite where the mean leaves the family's range."""

@@ -11,7 +11,6 @@ from scipy.special import gammaln, xlogy
 
 from stvcm.families.calls import Call
 from stvcm.families.extended import ExtendedFamily
-from stvcm.families.family import Family
 from stvcm.inputs.columns import RowCheck
 
 _LARGEST_THETA = 1e6
@@ -27,7 +26,6 @@ class NegativeBinomial(ExtendedFamily):
     concave_links = ("Log",)
     known_scale = discrete = True
     shape_name = "theta"
-    instead = None
 
     @property
     def theta(self) -> float:
@@ -83,17 +81,6 @@ class NegativeBinomial(ExtendedFamily):
         from scipy import stats
 
         return stats.nbinom(self.theta * weights, self.theta / (self.theta + mean))
-
-    def working_variance(
-        self, weights: np.ndarray, eta: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if not self.estimate_shape:
-            return super().working_variance(weights, eta)
-        mean, precision = self.mean(eta), weights * self.slope(eta) ** 2
-        return mean / precision, mean**2 / precision
-
-    def with_overdispersion(self, variance: float) -> Family:
-        return replace(self, shape=1 / max(variance, 1 / _LARGEST_THETA))
 
     def caution(self, dispersion: float, residual_dof: float) -> str:
         if self.estimate_shape and self.theta > 0.99 * _LARGEST_THETA:

@@ -30,7 +30,6 @@ class ScaledT(DensityFamily):
     spellings: ClassVar[Mapping[str, str]] = {"scaled_t": "Identity", "scat": "Identity"}
     signature = ("theta", "link", "min.df")
     mean_range = (-np.inf, 1e150)
-    instead = 'family="gaussian"'
 
     @classmethod
     def options(cls, call: Call) -> dict[str, Any]:

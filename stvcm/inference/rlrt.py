@@ -21,7 +21,6 @@ from functools import partial
 
 import numpy as np
 
-from stvcm.engine.errors.correlated import CorrelatedProblem
 from stvcm.engine.generalized.laplace import SeparationError
 from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
@@ -32,9 +31,7 @@ from stvcm.runtime import run_tasks, seeded_batches
 _TOLERANCE = 1e-3  # of refits; the statistic is then good to half as much
 
 
-def fit_null(
-    problem: Problem | CorrelatedProblem, full: Solution, zero: np.ndarray
-) -> tuple[Solution, float]:
+def fit_null(problem: Problem, full: Solution, zero: np.ndarray) -> tuple[Solution, float]:
     """The model with the components in `zero` removed, and the test's statistic."""
     if not full.variances[zero].any():
         return full, 0.0
@@ -102,7 +99,7 @@ def largest_ratio(
 
 
 def bootstrap_null(
-    problem: Problem | CorrelatedProblem,
+    problem: Problem,
     null: Solution,
     zero: np.ndarray,
     redrawn: np.ndarray,
@@ -126,7 +123,7 @@ def bootstrap_null(
 
 
 def _bootstrap_batch(
-    problem: Problem | CorrelatedProblem,
+    problem: Problem,
     null: Solution,
     zero: np.ndarray,
     redrawn: np.ndarray,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stvcm.linalg.blas import cross_product, quadratic_forms
+from stvcm.linalg.blas import cross_product, product, quadratic_forms
 
 CHUNK_VALUES = 2_000_000  # the size of temporary arrays
 
@@ -75,9 +75,31 @@ class Columns:
         return total
 
     def transposed(self, values: np.ndarray) -> np.ndarray:
-        """X' v."""
+        """X' v, for a vector or a matrix."""
+        if values.ndim > 1:
+            return np.vstack([self._transposed_block(block, values) for block in self.blocks])
         by_place = summing(self.place, len(self.blocks[0].places), values)
         return np.concatenate([((by_place @ b.rows).T @ b.places).ravel() for b in self.blocks])
+
+    def _transposed_block(self, block: KroneckerBlock, values: np.ndarray) -> np.ndarray:
+        (n, q), (S, K) = block.rows.shape, block.places.shape
+        if K == 1:
+            return (block.rows * block.places[self.place]).T @ values
+        entries = (q * self.place[:, None] + np.arange(q)).ravel()
+        by_place = sparse.csc_matrix(
+            (block.rows.ravel(), entries, q * np.arange(n + 1)), (S * q, n)
+        )
+        sums = product(block.places.T, (by_place @ values).reshape(S, -1)).reshape(K, q, -1)
+        return sums.transpose(1, 0, 2).reshape(q * K, -1)
+
+    def some(self, span: slice) -> np.ndarray:
+        """Some columns of X."""
+        parts = []
+        for block in self.blocks:
+            own = np.arange(max(span.start, block.start), min(span.stop, block.span.stop))
+            by_row, by_place = np.divmod(own - block.start, block.places.shape[1])
+            parts.append(block.rows.take(by_row, 1) * block.places.take(by_place, 1)[self.place])
+        return np.hstack(parts)
 
     def sums_by(self, label: np.ndarray, count: int, weights: np.ndarray) -> np.ndarray:
         """Weighted sums of the rows of X that share a label, (count, p)."""

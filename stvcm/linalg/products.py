@@ -2,15 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
-from scipy.linalg import blas
-
-from stvcm.linalg.blas import mirrored
-
-_TALL = 256  # rows
 
 
 @dataclass(frozen=True)
@@ -137,27 +131,3 @@ class CrossProducts:
         return CrossProducts(
             *(getattr(self, f.name) + getattr(other, f.name) for f in fields(self))
         )
-
-
-def stacked_cross_product(
-    parts: Iterable[np.ndarray], width: int, less: np.ndarray | None = None
-) -> np.ndarray:
-    """X'X, where X is the parts one above the other, less the same for the rows `less`."""
-    total = np.zeros((width, width), order="F")
-    for part in _joined(parts):
-        total = blas.dsyrk(1.0, part.T, 1.0, total, overwrite_c=True)
-    if less is not None:
-        total = blas.dsyrk(-1.0, less.T, 1.0, total, overwrite_c=True)
-    return mirrored(total)
-
-
-def _joined(parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """With short parts run together, since each costs a pass over the whole total."""
-    waiting: list[np.ndarray] = []
-    for part in parts:
-        waiting.append(part)
-        if sum(map(len, waiting)) >= _TALL:
-            yield np.vstack(waiting) if len(waiting) > 1 else part
-            waiting = []
-    if waiting:
-        yield np.vstack(waiting)

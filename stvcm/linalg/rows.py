@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
 
-from stvcm.linalg.columns import Columns, KroneckerBlock, chunks
+from stvcm.linalg.columns import Columns, KroneckerBlock, chunks, summing
 from stvcm.linalg.products import Blocks, CrossProducts, Layout
 
 T = TypeVar("T")
@@ -98,6 +98,49 @@ class Rows:
         layout = replace(self.layout, width=starts[-1])
         return replace(self, layout=layout, groups=groups), np.concatenate(columns)
 
+    def summed(self, label: np.ndarray, weights: np.ndarray) -> Rows:
+        """A row for each label: the weighted sum of its rows of X. Labels rise with the groups."""
+        groups = []
+        for part in self.groups:
+            own, place = label[part.rows] - label[part.rows].min(), part.columns.place
+            sums, where = (
+                summing(own, own.max() + 1, weights[part.rows]),
+                np.zeros(own.max() + 1, int),
+            )
+            where[own] = place
+            blocks = [replace(b, rows=sums @ b.rows) for b in part.columns.blocks]
+            if (where[own] != place).any():  # the design's places vary within a label
+                where, X = 0 * where, part.columns.sums_by(own, len(where), weights[part.rows])
+                blocks = [KroneckerBlock(X, np.ones((1, 1)), 0)]
+            rows = slice(start := label[part.rows].min(), start + len(where))
+            groups.append(GroupRows(part.group, rows, Columns(tuple(blocks), where)))
+        blank = Rows.of_mean(np.zeros(label.max() + 1))
+        return replace(blank, layout=self.layout, groups=tuple(groups))
+
+    def column_runs(self, groups: int | None = None) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """Each group's own columns of X, a few at a time: the group, which they are, and (n, few).
+
+        They are zero in the other groups' rows. It stops after so many `groups`.
+        """
+        for part in self.groups[:groups]:
+            for span in chunks(self.layout.width, len(self.y)):
+                X = np.zeros((len(self.y), span.stop - span.start))
+                X[part.rows] = part.columns.some(span)
+                yield part.group, span, X
+
+    def multiply_many(self, coefficients: np.ndarray) -> np.ndarray:
+        """X B, (n, k). There are no eliminated levels."""
+        if coefficients.shape[1] * 40 < self.layout.width:
+            return np.array([self.multiply(b) for b in coefficients.T]).reshape(-1, len(self.y)).T
+        own, result = (
+            self.layout.by_group(coefficients),
+            np.empty((len(self.y), coefficients.shape[1])),
+        )
+        for part in self.groups:
+            for rows in chunks(len(part.columns.place), self.layout.width):
+                result[part.rows][rows] = part.columns.dense(rows) @ own[part.group]
+        return result
+
     def in_table_order(self, values: np.ndarray) -> np.ndarray:
         result = np.empty_like(values)
         result[self.order] = values
@@ -126,8 +169,8 @@ class Rows:
         return self.offset + self.multiply(coefficients)
 
     def transposed_by_group(self, values: np.ndarray) -> np.ndarray:
-        """Each group's own X' v, (groups, width)."""
-        by_group = np.zeros((self.layout.groups, self.layout.width))
+        """Each group's own X' v, (groups, width, ...)."""
+        by_group = np.zeros((self.layout.groups, self.layout.width, *values.shape[1:]))
         for part in self.groups:
             by_group[part.group] = part.columns.transposed(values[part.rows])
         return by_group

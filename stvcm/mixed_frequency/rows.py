@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from stvcm.correlation.ar1 import AR1, correlation
+from stvcm.correlation.ar1 import AR1
+from stvcm.correlation.kernels import persistence
 from stvcm.design.factors import RandomTerm
 from stvcm.errors import DataError
 from stvcm.inputs.labels import Levels
@@ -179,5 +180,5 @@ class PanelRows:
         gaps = step.count(np.where(found, times - fitted[before], 0))
         if step.whole and (gaps % 1).any():
             raise DataError(f"The new values of {axis.name!r} fall between the fitted periods.")
-        left = found * correlation(rho, gaps) * residuals[before]
+        left = found * persistence(rho, gaps) * residuals[before]
         return np.where(has_values(low, [*names, axis.name]), left, np.nan)

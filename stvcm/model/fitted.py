@@ -11,17 +11,16 @@ import numpy as np
 import pandas as pd
 
 from stvcm.correlation.ar1 import SerialKeys
+from stvcm.correlation.model import ErrorModel
 from stvcm.design.components import Effect, Grouping, VarianceComponents
 from stvcm.design.coordinates import Coordinates
 from stvcm.design.design import Design
 from stvcm.design.error_design import ErrorDesign
-from stvcm.design.factors import RandomTerm
-from stvcm.engine.errors.correlated import CorrelatedProblem
+from stvcm.design.error_parts import error_model
 from stvcm.engine.generalized.passes import dispersion
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
 from stvcm.errors import DataError, listing, suggestion
-from stvcm.inputs.columns import distinct_rows
 from stvcm.inputs.tables import RowMask
 from stvcm.linalg.products import Blocks, CrossProducts
 from stvcm.linalg.rows import Rows, Sample
@@ -102,36 +101,39 @@ class FittedModel(Saveable):
         rows, family = self.rows(), self.solution.family
         mean = family.mean(rows.predictor(self.solution.coefficients))
         if self.solution.errors is not None:
-            residual = self.correlated().whitened_residuals(self.solution)
-        elif self.ar1 is None or self.solution.rho is None:
-            residual = (rows.y - mean) * np.sqrt(family.row_precision(mean, rows.weights))
+            residual = self.problem().whitened_residuals(self.solution)
         else:
-            series = self.ar1.link(self.kept(), rows)
-            residual = series.whitening(rows.weights, self.solution.rho) @ (rows.y - mean)
-        residual = np.where(rows.weights > 0, residual / np.sqrt(self.solution.scale), np.nan)
+            precision = family.row_precision(mean, rows.weights) / self.solution.scale
+            residual = (rows.y - mean) * np.sqrt(precision)
+        residual = np.where(rows.weights > 0, residual, np.nan)
         return rows.in_table_order(rows.y), rows.in_table_order(mean), rows.in_table_order(residual)
 
-    def correlated(self) -> CorrelatedProblem:
-        """`problem`, for a fit with correlation=."""
-        problem = self.problem()
-        assert isinstance(problem, CorrelatedProblem)
-        return problem
+    def error_model(self) -> ErrorModel:
+        """For a fit with correlation=."""
+        errors = self.problem().errors
+        assert isinstance(errors, ErrorModel)
+        return errors
 
-    def problem(self, with_rows: bool = False) -> Problem | CorrelatedProblem:
+    def problem(self, with_rows: bool = False) -> Problem:
         """The REML problem, for refits. A plain linear model needs only its cross-products."""
         family, products = self.solution.family, self.solution.products
         if family.linear and not (self.ar1 or self.errors or with_rows):
             return Problem(None, family, products)
         return self._kept_problem if self.errors else self._posed()
 
-    def _posed(self) -> Problem | CorrelatedProblem:
+    def _posed(self) -> Problem:
         products = self.solution.products
         return pose(self.design, self.ar1, self.errors, self.kept(), self.rows(), products)
 
     @cached_property
-    def _kept_problem(self) -> Problem | CorrelatedProblem:
+    def _kept_problem(self) -> Problem:
         """The errors' neighbours take long to find."""
-        return self._posed()
+        problem, fitted = self._posed(), self.solution.errors
+        assert isinstance(problem.errors, ErrorModel) and fitted is not None
+        # A fit that an earlier release saved may have other parts than it would get today.
+        return replace(
+            problem, errors=replace(problem.errors, names=list(fitted.covariance.values))
+        )
 
     def refitted(self) -> FittedModel:
         """The same design and penalty, fitted afresh to `frame`."""
@@ -169,25 +171,17 @@ def pose(
     frame: pd.DataFrame | None,
     sample: Sample,
     products: CrossProducts,
-) -> Problem | CorrelatedProblem:
+) -> Problem:
     """The REML problem of a design, on the `frame` whose rows are `sample`."""
     family = design.response.family
     if frame is None or not isinstance(sample, Rows):
         return Problem(sample, family, products)
     if errors is None:
         return Problem(sample, family, products, None if ar1 is None else ar1.link(frame, sample))
-    sites = errors.sites(frame, sample)
-
-    def is_by_place(term: RandomTerm) -> bool:
-        pairs = np.column_stack([term.factor.codes(frame)[sample.order], sites.place])
-        return len(distinct_rows(pairs)[0]) == len(term.factor) == len(sites.points)
-
-    # A random intercept for the places is their own lasting part already.
-    taken = design.group is None and any(t.slope is None and is_by_place(t) for t in design.random)
     varying = np.zeros(design.layout.width, dtype=bool)
     for term in design.terms:
         varying[term.span] = term.coefficient != "Intercept"
     varying = np.tile(varying, design.layout.copies)
-    return CorrelatedProblem.of(
-        sample, family, products, sites, without=("lasting_own",) * taken, varying=varying
+    return Problem(
+        sample, family, products, error_model(errors, design, frame, sample), varying=varying
     )

@@ -22,7 +22,7 @@ from stvcm.storage.classes import ALLOWED_CLASSES
 from stvcm.storage.migrations import MIGRATIONS
 from stvcm.storage.objects import Reader, Writer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MANIFEST = "manifest.json"
 _LARGE_BYTES = 2**23

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -103,5 +104,49 @@ def _from_version_1(manifest: Manifest) -> Manifest:
     )
 
 
+def _covariance(new: Rewrite, fields: Node) -> Node:
+    """Version 2 held a field's semivariance at distance 1, its log range, and the variances of the
+    passing parts' shocks. Rho was the tanh of an angle."""
+    old, values = new.fields(fields["values"]), {}
+    rho = math.tanh(old.get("angle", 0))
+    for name, value in old.items():
+        part, _, kind = name.partition("_")
+        if kind == "field":
+            value /= -math.expm1(-math.exp(-old[f"{part}_range"]))
+        if name in ("passing_field", "passing_own", "common"):
+            value /= 1 - rho**2
+        values |= (
+            {"rho": rho}
+            if name == "angle"
+            else {name: math.exp(value) if kind == "range" else value}
+        )
+    return new.instance("Covariance", fields | {"values": new.held(values)})
+
+
+def _errors(new: Rewrite, fields: Node) -> Node:
+    return new.instance("FittedErrors", {k: v for k, v in fields.items() if k != "left"})
+
+
+def _solution(new: Rewrite, fields: Node) -> Node:
+    """Version 2 kept the rho of ar1= apart, and a negative binomial's 1 / theta also as noise."""
+    if (rho := fields.pop("rho", None)) is not None:
+        values = new.held({"passing_own": 1.0, "rho": rho})
+        covariance = new.instance("Covariance", {"values": values})
+        fields["errors"] = new.instance("FittedErrors", {"covariance": covariance})
+    elif (
+        fields.get("errors")
+        and new.fields(new.objects[fields["family"]["ref"]]["state"])["estimate_shape"]
+    ):
+        values = new.fields(new.fields(fields["errors"])["covariance"])["values"]
+        items = new.objects[values["ref"]]["items"]
+        items[:] = [pair for pair in items if pair[0] != "noise"]
+    return new.instance("Solution", fields)
+
+
+def _from_version_2(manifest: Manifest) -> Manifest:
+    changes = {"Covariance": _covariance, "FittedErrors": _errors, "Solution": _solution}
+    return Rewrite().apply(manifest, changes)
+
+
 # MIGRATIONS[v] turns the manifest of format v into that of format v + 1.
-MIGRATIONS: dict[int, Callable[[Manifest], Manifest]] = {1: _from_version_1}
+MIGRATIONS: dict[int, Callable[[Manifest], Manifest]] = {1: _from_version_1, 2: _from_version_2}

@@ -1,42 +1,56 @@
 """The REML criterion at one covariance V of the errors, and its derivatives in V's parameters.
 
-Whitening gives the cross-products X'V^-1 X and X'V^-1 y, and from those the ordinary engine chooses
+A solver gives the cross-products X'V^-1 X and X'V^-1 y, and from those the ordinary engine chooses
 the smooths' variances. That is generalized least squares. Its criterion has the gradient of
 
-    log det V + tr(V^-1 R R'),      R = [ (y - X b) / sqrt(scale),  X H^-1/2 ],
+    log det V + tr(V^-1 R R'),      R = [ y - X b,  X H^-1/2 ],
 
-with R, (n, 1 + k), held fixed. The first column is the residual. The others stand for what the fit
-has taken out of it; without them the smooths would hide the correlation. In large models a few
-random combinations of them serve.
+with R held fixed. The first column is the residual r. The others stand for what the fit has taken
+out of it; without them the smooths would hide the correlation. In large models a few random
+combinations of them serve.
 
-For the curvature, the average of the observed and the expected information needs no trace. It is
-h' P h, for the vectors h = dV V^-1 r, where P is V^-1 with X projected out (Gilmour, Thompson and
-Cullis 1995).
+The curvature is the average information h' P h, for the vectors h = dV V^-1 r, where P is V^-1 with
+X projected out (Gilmour, Thompson and Cullis 1995).
 """
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from stvcm.correlation.coordinates import Coordinates
 from stvcm.correlation.covariance import Covariance
-from stvcm.correlation.route import Route
-from stvcm.correlation.vecchia import information
-from stvcm.engine.errors.working import Working
+from stvcm.correlation.model import ErrorModel, Sites
+from stvcm.correlation.parts import VARIANCES
+from stvcm.correlation.reduction import Reduction
+from stvcm.correlation.solvers.choice import Plan
 from stvcm.engine.gaussian import fit_reml
+from stvcm.engine.parameters import Parameters
 from stvcm.engine.penalty import Penalty
 from stvcm.engine.solution import Solution
+from stvcm.engine.systems.system import Factorization
 from stvcm.families import Family
 from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 
-_PROBES = 32
-_MANY_ROWS = 20_000  # beside so many residuals, a quarter as many probes do
-_EXACT_WORK = 1e8  # rows times squared columns, up to which R has all its columns
-_MOST_MAP_WORK = 4e4  # a row, of squared places times moments, for the average information
+_MOST_ENTRIES = 1.5e6  # of R, up to which it has all its columns
+_FEWEST_PROBES = 12
+_LEAST_NOISE = 1e-6  # of the errors' variance, where rows share a cell and may be copies
+
+
+class State(NamedTuple):
+    """All that one point of the search hands to the next. Variances are in their own units."""
+
+    covariance: Covariance
+    plan: Plan
+    sites: Sites  # a Gaussian row is its own, with no variance
+    family: Family
+    scale: float = 1.0  # the family's
+    variances: np.ndarray | None = None  # the smooths'
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,161 +58,177 @@ class Regression:
     """What stays the same from one covariance to the next."""
 
     rows: Rows
-    family: Family
-    route: Route
+    errors: ErrorModel
     penalty: Penalty
-    restricted: bool
-    held: np.ndarray | None  # the variances that stay at zero
+    restricted: bool = True
+    varying: np.ndarray | None = None  # which coefficients belong to smooths of a covariate
+    zero: np.ndarray | None = None  # the variances that stay at zero
+    on_step: Callable[[], object] | None = None
 
     @cached_property
-    def X(self) -> np.ndarray | None:
-        """Written out, if it is small enough for R to be exact."""
+    def root(self) -> np.ndarray:
+        """Of a Gaussian row's weight, by which its whole error is multiplied."""
+        return np.sqrt(self.rows.weights) if self.errors.gaussian else np.ones(len(self.rows.y))
+
+    @property
+    def probes(self) -> int | None:
+        """How many random columns R has; None if it is exact."""
         n, p = len(self.rows.y), self.rows.layout.size
-        if p > _PROBES and (n * p**2 > _EXACT_WORK or not self.route.exact):
-            return None
-        return np.column_stack([self.rows.multiply(unit) for unit in np.eye(p)])
+        count = max(int(_MOST_ENTRIES / n / 4), _FEWEST_PROBES)
+        return None if n * p <= _MOST_ENTRIES or p <= 2 * count else count
+
+    def coordinates(self, covariance: Covariance) -> Coordinates:
+        least = _LEAST_NOISE * covariance.total * (self.errors.gaussian and self.errors.repeats)
+        return Coordinates(covariance, self.errors.cells, self.errors.fixed, least)
+
+    def within_bounds(self, state: State) -> tuple[Coordinates, State]:
+        coordinates = self.coordinates(state.covariance)
+        inside = coordinates.at(coordinates.of(state.covariance))
+        return coordinates, state._replace(covariance=inside)
+
+    def reduction(self, state: State, sequential: bool = False) -> Reduction:
+        return self.errors.reduction(state.covariance, state.sites.variance, state.plan, sequential)
 
     def fitted(
-        self,
-        products: CrossProducts,
-        start: np.ndarray | None,
-        tolerance: float,
-        screen: bool = False,
+        self, products: CrossProducts, start: np.ndarray | None, tolerance: float
     ) -> Solution:
+        """V holds the scale, so the fit takes its own as 1."""
         return fit_reml(
             products,
             self.penalty,
             restricted=self.restricted,
-            known_scale=self.family.known_scale,
+            known_scale=True,
             start=start,
-            held=self.held,
+            held=self.zero,
             tolerance=tolerance,
-            screen=screen,
         )
 
-    def moments(self, solution: Solution, working: Working) -> np.ndarray:
+    def integrated(self, solution: Solution) -> Factorization:
+        """Of H. ML takes the fixed effects as known."""
+        if self.restricted:
+            return solution.factor
+        random, system = self.penalty.without(self.penalty.fixed), solution.factor.system
+        return system.factor(random.precision(solution.variances, system.diagonal))
+
+    def residuals(self, solution: Solution, sites: Sites) -> np.ndarray:
         """R."""
-        factor, p = solution.factor, len(solution.coefficients)
-        if not self.restricted:  # ML takes the fixed effects as known
-            random, system = self.penalty.without(self.penalty.fixed), factor.system
-            factor = system.factor(random.precision(solution.variances, system.diagonal))
-        if self.X is not None:
-            taken = self.X @ factor.root(np.eye(p))
-        else:
-            probes = _PROBES if len(working.z) < _MANY_ROWS else _PROBES // 4
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (p, probes)) / probes**0.5
-            taken = np.column_stack([self.rows.multiply(b) for b in factor.root(signs).T])
-        residual = (working.z - self.rows.multiply(solution.coefficients)) / np.sqrt(solution.scale)
-        return working.root[:, None] * np.column_stack([residual, taken])
+        p, count = len(solution.coefficients), self.probes
+        signs = (
+            np.eye(p)
+            if count is None
+            else np.random.default_rng(0).choice([-1, 1], (p, count)) / count**0.5
+        )
+        spread = self.rows.multiply_many(
+            self.integrated(solution).root(signs * solution.scale**0.5)
+        )
+        r = sites.z - self.rows.multiply(solution.coefficients)
+        return self.root[:, None] * np.column_stack([r, spread])
 
 
-class _AtCovariance:
-    """The derivatives, given R."""
+class AtResiduals:
+    """The likelihood of a given R, which needs no cross-products. It is a point of `optimize`."""
 
-    R: np.ndarray
-
-    def __init__(self, route: Route, covariance: Covariance, working: Working) -> None:
-        self.route, self.covariance, self.working = route, covariance, working
-        self.kernel = working.kernel(covariance, route.sites)
-        self.whitening = route.whitening(self.kernel)
-
-    @cached_property
-    def gradient(self) -> np.ndarray:
-        by_name = self.whitening.gradient(self.R)
-        return np.array([by_name[name] for name in self.covariance.values], dtype=float)
-
-    @cached_property
-    def information(self) -> np.ndarray:
-        """h needs a whole map's covariance, so large maps take some blocks' Fisher information."""
-        sites = self.route.sites
-        work = len(sites.points) ** 2 * (50 + len(sites.moments[0]))
-        if work > _MOST_MAP_WORK * len(sites) and not self.route.exact:
-            return information(self.kernel, self.route.blocks)
-        return self._projected(self.kernel.slopes_times(self.whitening.solve(self.R[:, 0])))
-
-    def _projected(self, h: np.ndarray) -> np.ndarray:
-        return h.T @ self.whitening.solve(h)
-
-
-class FixedResiduals(_AtCovariance):
-    """The likelihood of a given R, which needs no whitened X."""
+    unsettled = 0.0
+    variances = np.zeros(0)
 
     def __init__(
-        self, route: Route, covariance: Covariance, working: Working, R: np.ndarray
+        self, model: Regression, coordinates: Coordinates, state: State, R: np.ndarray | None
     ) -> None:
-        super().__init__(route, covariance, working)
-        self.R = R
+        self.model, self.coordinates, self.state = model, coordinates, state
+        self.x, self.V = coordinates.of(state.covariance), model.reduction(state)
+        if R is not None:
+            self.R = R
+            self.criterion = self.V.logdet + float(np.vdot(R, self.V.solve(R)))
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters.of(self.coordinates.bounds, VARIANCES)
+
+    def moved(self, x: np.ndarray, within: float) -> AtResiduals:
+        state = self.state._replace(covariance=self.coordinates.at(x))
+        return AtResiduals(self.model, self.coordinates, state, self.R)
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._derivatives
 
     @cached_property
-    def criterion(self) -> float:
-        return self.whitening.logdet + float(np.vdot(self.R, self.whitening.solve(self.R)))
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        gradient, information, solved = self.V.derivatives(self.R)
+        J = self.coordinates.jacobian(self.x[: len(self.coordinates.names)])
+        return gradient @ J, J.T @ information @ J - self._taken(solved @ J)
 
-    def with_residuals(self, R: np.ndarray) -> FixedResiduals:
-        """For a similar R, which shares the whitening and the information."""
-        other = copy(self)
-        other.R, other.information = R, self.information
-        for stale in ("criterion", "gradient"):
-            vars(other).pop(stale, None)
-        return other
+    def _taken(self, solved: np.ndarray) -> np.ndarray | float:
+        """The information that goes into fitting the regression, from V^-1 h."""
+        return 0.0
 
 
-class GLS(_AtCovariance):
-    """The whole model, with the smooths' variances fitted from `start` to a `tolerance`."""
+class GLS(AtResiduals):
+    """The whole model, with the smooths' variances fitted to `within` that of their optimum."""
+
+    excess = 0.0  # what the criterion has beyond the normal one
 
     def __init__(
-        self,
-        model: Regression,
-        covariance: Covariance,
-        working: Working,
-        start: np.ndarray | None,
-        tolerance: float,
+        self, model: Regression, coordinates: Coordinates, state: State, within: float
     ) -> None:
-        super().__init__(model.route, covariance, working)
-        self.model, z, root = model, working.z, working.root
-        solved = root * self.whitening.solve(root * z)
-        self.products = CrossProducts(
-            self.whitening.gram(model.rows, root),
+        super().__init__(model, coordinates, state, None)
+        if model.on_step is not None:
+            model.on_step()
+        z, root, errors = state.sites.z, model.root, model.errors
+        solved = root * self.V.solve((root * z)[:, None])[:, 0]
+        choice = errors.choice(state.covariance, state.plan)
+        exchangeable = errors.solvers.even and not errors.cells.gaps and choice.name != "vecchia"
+        products = CrossProducts(
+            self.V.gram(model.rows, root, exchangeable),
             model.rows.transposed(solved),
             float(z @ solved),
             len(z),
-            2 * float(np.log(root).sum()) - self.whitening.logdet,
+            2 * float(np.log(root).sum()) - self.V.logdet,
         )
-        self.solution = model.fitted(self.products, start, tolerance)
-        self.criterion, self.R = self.solution.criterion, model.moments(self.solution, working)
+        self.solution = model.fitted(products, state.variances, min(within, 0.1))
+        self.criterion, self.variances = self.solution.criterion, self.solution.variances
+        self.state = state._replace(variances=self.variances)
 
-    @property
-    def family(self) -> Family:
-        """With a shape to estimate, the noise is the family's own overdispersion."""
-        family = self.model.family
-        return (
-            family.with_overdispersion(self.covariance["noise"])
-            if family.estimate_shape
-            else family
+    @cached_property
+    def R(self) -> np.ndarray:  # type: ignore[override]
+        return self.model.residuals(self.solution, self.state.sites)
+
+    def moved(self, x: np.ndarray, within: float) -> GLS:
+        state = self.state._replace(covariance=self.coordinates.at(x))
+        return GLS(self.model, self.coordinates, state, within)
+
+    @classmethod
+    def at(cls, model: Regression, state: State, within: float) -> GLS:
+        """The first point of a search."""
+        return cls(model, *model.within_bounds(state), within)
+
+    def held_at(self, **changes: object) -> AtResiduals:
+        """Its residuals, under another state."""
+        state = self.state._replace(**changes)  # type: ignore[arg-type]
+        return AtResiduals(self.model, self.model.coordinates(state.covariance), state, self.R)
+
+    def _taken(self, solved: np.ndarray) -> np.ndarray:
+        """The smooths' variances adjust themselves too. Their own h are X S_a b."""
+        rows, solution, root = self.model.rows, self.solution, self.model.root[:, None]
+        own = root * rows.multiply_many(
+            (solution.shares[solution.variances > 0] * solution.coefficients).T
         )
-
-    def next_eta(self) -> tuple[np.ndarray, float]:
-        """X b + u, and its distance in deviance from where the working model was made."""
-        rows, (z, _, known, _, eta) = self.model.rows, self.working
-        assert eta is not None
-        noise = self.kernel.noise(slice(None)) if self.model.family.estimate_shape else known
-        residual = z - rows.multiply(self.solution.coefficients)
-        target = rows.offset + z - noise * self.whitening.solve(residual)
-        distance = float(((target - eta) ** 2 / noise).sum()) / self.solution.scale
-        return self.model.family.toward(eta, target), distance
-
-    def _projected(self, h: np.ndarray) -> np.ndarray:
-        """The smooths' variances adjust themselves too, and so does a family's unknown scale."""
-        rows, solution, root = self.model.rows, self.solution, self.working.root[:, None]
-        own = solution.shares[solution.variances > 0] * solution.coefficients
-        free = [root * np.array([rows.multiply(b) for b in own]).reshape(-1, len(h)).T]
-        if not (self.model.family.linear or self.model.family.known_scale):
-            free.append(self.R[:, :1])
-        count, h = h.shape[1], np.hstack([h, *free])
-        solved = self.whitening.solve(h)
-        scores = np.column_stack([rows.transposed(column) for column in (root * solved).T])
-        whole = h.T @ solved - scores.T @ solution.factor.solve(scores)
-        size = np.sqrt(np.abs(np.diag(whole)[count:])) + 1e-150
+        count, both = (
+            solved.shape[1],
+            np.hstack([solved, self.V.solve(own)]) if own.size else solved,
+        )
+        scores = rows.layout.collect(rows.transposed_by_group(root * both))
+        taken = scores.T @ self.model.integrated(solution).solve(scores)
+        left = own.T @ both - taken[count:]
+        size = np.sqrt(np.abs(np.diag(left[:, count:]))) + 1e-150
         # A little extra on the diagonal, since a variance near zero cannot adjust downward.
-        adjusting = whole[count:, count:] / np.outer(size, size) + 0.1 * np.eye(len(size))
-        cross = whole[count:, :count] / size[:, None]
-        return whole[:count, :count] - cross.T @ np.linalg.solve(adjusting, cross)
+        adjusting = left[:, count:] / np.outer(size, size) + 0.1 * np.eye(len(size))
+        cross = left[:, :count] / size[:, None]
+        return taken[:count, :count] + cross.T @ np.linalg.solve(adjusting, cross)
+
+
+def narrowed(model: Regression, kept: np.ndarray) -> Regression:
+    """With only the `kept` columns, and few more."""
+    rows, columns = model.rows.narrowed(kept)
+    own = model.rows.layout.coefficients_of(columns)
+    varying = None if model.varying is None else model.varying[own]
+    return replace(model, rows=rows, penalty=model.penalty.on(own), varying=varying)

@@ -1,21 +1,26 @@
-"""The search for the AR(1) correlation rho, for every method that fits one by REML.
+"""The criterion under ``ar1=``, as a point of the outer search.
 
-Each value of rho gives new whitened cross-products, and so a whole fit of the variances. The
-search minimises that fit's criterion over rho, on a scale where it is close to a parabola.
+Its one part's variance is the scale, which the inner fit finds. That leaves rho. At the optimum of
+the variances they can be held, so one more set of cross-products gives the criterion's slope.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stvcm.correlation.ar1 import AR1
-from stvcm.engine.errors.profile import Fitter, profile_search
+from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.model import FittedErrors
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.newton import TOLERANCE
+from stvcm.engine.optimize import optimize
+from stvcm.engine.parameters import Parameters
 from stvcm.engine.penalty import Penalty
+from stvcm.engine.reml import GaussianMode
 from stvcm.engine.search import starting_variances
 from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
@@ -23,8 +28,80 @@ from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 
 LARGEST_RHO = 0.999
-_MANY_COLUMNS = 500  # from here, a fit costs far more than a pass over its rows
-_SHORTEST_RANGE = 1 / 700  # in steps; below it, rho = exp(-1 / range) underflows
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """x is atanh(rho). Between fractional gaps it is the log of a range, and rho has one `sign`."""
+
+    rows: Rows
+    series: AR1
+    penalty: Penalty
+    restricted: bool
+    zero: np.ndarray | None
+    on_step: Callable[[], object] | None
+    sign: float  # 0 for whole gaps
+
+    def rho(self, x: float) -> float:
+        return float(self.sign * np.exp(-np.exp(-2 * x)) if self.sign else np.tanh(x))
+
+    def x(self, rho: float) -> float:
+        return float(-np.log(-np.log(abs(rho))) / 2 if self.sign else np.arctanh(rho))
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        lowest = -LARGEST_RHO * self.series.signed
+        if self.sign:
+            lowest = np.exp(-min(20 / self.series.gaps.min(), 700))
+        return Parameters.of({"rho": (self.x(lowest), self.x(LARGEST_RHO))})
+
+    def of_residuals(self, residuals: np.ndarray, x: float) -> float:
+        """The criterion of given errors, which needs no cross-products."""
+        links = self.series.links(self.rho(x))
+        white = links.whiten(np.sqrt(self.rows.weights)[:, None] * residuals[:, None])
+        return float(
+            len(white) * np.log(np.vdot(white, white) + 1e-300) + 2 * np.log(links.spread).sum()
+        )
+
+
+class _Point:
+    unsettled = 0.0
+
+    def __init__(
+        self, model: _Model, x: np.ndarray, start: np.ndarray | None, tolerance: float
+    ) -> None:
+        self.model, self.x, self.parameters = model, x, model.parameters
+        self.solution = fit_reml(
+            model.series.products(model.rows, model.rho(x[0])),
+            model.penalty,
+            restricted=model.restricted,
+            start=start,
+            held=model.zero,
+            tolerance=tolerance,
+            on_step=model.on_step,
+        )
+        self.criterion, self.variances = self.solution.criterion, self.solution.variances
+
+    def moved(self, x: np.ndarray, within: float) -> _Point:
+        return _Point(self.model, x, self.variances, min(within, 0.1))
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._derivatives
+
+    @cached_property
+    def _derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        model, x, solution = self.model, self.x[0], self.solution
+        products = model.series.products(model.rows, model.rho(x + _STEP))
+        there = GaussianMode(
+            products, build_system(products.gram), model.penalty, self.variances, model.restricted
+        )
+        here = solution.trace[-1, 0]  # at these very variances
+        residuals = model.rows.y - model.rows.predictor(solution.coefficients)
+        around = [model.of_residuals(residuals, x + step) for step in (-0.05, 0, 0.05)]
+        return np.array([there.criterion - here]) / _STEP, np.abs(np.diff(around, 2))[
+            None
+        ] / 0.05**2
 
 
 def fit_serial(
@@ -33,75 +110,37 @@ def fit_serial(
     penalty: Penalty,
     *,
     products: CrossProducts | None = None,
-    guess: float | None = None,
-    start: np.ndarray | None = None,
+    near: Solution | None = None,
+    restricted: bool = True,
+    zero: np.ndarray | None = None,
     tolerance: float = TOLERANCE,
-    fit: Callable[..., Solution] = fit_reml,
+    on_step: Callable[[], object] | None = None,
 ) -> Solution:
-    """Estimate rho with the variances, from `guess` and `start` if they are given.
-
-    `products` are those of the rows before whitening, if they are at hand. `fit` is `fit_reml`,
-    with any of its other options already set.
-    """
-    costly = rows.layout.dense >= _MANY_COLUMNS
-    if costly and guess is None:
+    """`products` are those of the rows before whitening, if they are at hand."""
+    start = None if near is None else near.variances * (1 if zero is None else ~zero)
+    signs = [1.0, -1.0][: 1 + series.signed] if (series.gaps % 1).any() else [0.0]
+    models = [_Model(rows, series, penalty, restricted, zero, on_step, sign) for sign in signs]
+    if near is None:
         products = products or rows.products(rows.weights, rows.y - rows.offset)
-        guess = _from_residuals(rows, series, penalty, products)
+        system = build_system(products.gram)
+        precision = penalty.precision(starting_variances(penalty, system.diagonal), system.diagonal)
+        coefficients = system.factor(precision).solve(products.rhs)
+    residuals = rows.y - rows.predictor(coefficients if near is None else near.coefficients)
+    grid = [
+        (m, x)
+        for m in models
+        for x in np.arange(m.parameters.lowest[0], m.parameters.highest[0], 0.3)
+    ]
+    model, x = min(grid, key=lambda pair: pair[0].of_residuals(residuals, pair[1]))
 
-    def fit_at(rho: float, start: np.ndarray | None, within: float) -> Solution:
-        solution = fit(series.products(rows, rho), penalty, start=start, tolerance=within)
-        return solution.amended(rho=rho)
-
-    search = partial(profile_search, variances=start, tolerance=tolerance, costly=costly)
-    if (series.gaps % 1).any():
-        return search(*_by_range(fit_at, series, guess, start))[1]
-    # Whole steps: on Fisher's scale, atanh(rho).
-    bound = float(np.arctanh(LARGEST_RHO))
-    lowest = -bound if series.signed else 0.0
-    return search(
-        lambda angle, start, within: fit_at(float(np.tanh(angle)), start, within),
-        0.3 if guess is None else float(np.clip(np.arctanh(guess), lowest, bound)),
-        0.3 if guess is None else 0.05,
-        (lowest, bound),
-    )[1]
-
-
-def _by_range(
-    fit_at: Fitter, series: AR1, guess: float | None, start: np.ndarray | None
-) -> tuple[Fitter, float, float, tuple[float, float]]:
-    """The search for fractional gaps: its fit, start, stride and bounds.
-
-    A gap g < 1 gives rho^g an infinite slope at zero, so search on the log of the range in
-    |rho| = exp(-1 / range). The criterion is flat where the range is far below every gap, and a
-    search that strayed there would stall. So a scan finds the valley first, and the sign.
-    """
-    shortest = max(series.gaps.min() / 20, _SHORTEST_RANGE)
-    bounds = float(np.log(shortest)), float(-np.log(-np.log(LARGEST_RHO)))
-
-    def fit(sign: float, log_range: float, start: np.ndarray | None, within: float) -> Solution:
-        return fit_at(sign * float(np.exp(-np.exp(-log_range))), start, within)
-
-    if guess is not None and abs(guess) > 0.1:
-        at = float(np.clip(-np.log(-np.log(abs(guess))), *bounds))
-        return partial(fit, np.sign(guess)), at, 0.1, bounds
-    scan = {}
-    for sign in (1.0, -1.0)[: 1 + series.signed]:
-        for at in np.arange(bounds[0], 2.5, 0.75):
-            solution = fit(sign, at, start, 0.1)
-            scan[sign, float(at)], start = solution.criterion, solution.variances
-    sign, at = min(scan, key=scan.__getitem__)
-    return partial(fit, sign), at, 0.3, bounds
-
-
-def _from_residuals(
-    rows: Rows, series: AR1, penalty: Penalty, products: CrossProducts
-) -> float | None:
-    """A first value of rho, from the same search on a rough fit's residuals."""
-    system, dense = build_system(products.gram), rows.layout.dense
-    precision = penalty.precision(starting_variances(penalty, system.diagonal), system.diagonal)
-    smooth = system.factor(precision).solve(products.rhs)
-    smooth[dense:] = 0
-    residuals = rows.with_mean_alone(rows.y - rows.predictor(smooth))
-    random = penalty.weights[:, dense:]
-    weights = np.pad(random[random.any(axis=1)], ((0, 0), (1, 0)))
-    return fit_serial(residuals, series, Penalty.of(weights), tolerance=1e-2).rho
+    found = optimize(_Point(model, np.array([x]), start, 0.1), max(tolerance, 1e-3))
+    point = found.point
+    x = model.parameters.clipped(point.x + found.last_move)
+    solution = _Point(model, x, point.variances, tolerance).solution
+    return solution.amended(
+        errors=FittedErrors(Covariance({"passing_own": 1.0, "rho": model.rho(x[0])})),
+        trace=np.array([list(row.values()) for row in found.trace]),
+        steps=len(found.trace),
+        converged=solution.converged and found.converged,
+        stopped=solution.stopped if found.converged else found.stopped,
+    )

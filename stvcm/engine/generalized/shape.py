@@ -14,32 +14,42 @@ b would move. S has the criterion's gradient and nearly its curvature, and both
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import product
 
 import numpy as np
 
 from stvcm.engine.generalized.laplace import LaplaceMode
 from stvcm.engine.generalized.passes import Leverages
 from stvcm.engine.newton import Search
-from stvcm.engine.optimize import optimize, propose
+from stvcm.engine.optimize import optimize
 from stvcm.engine.parameters import Parameters
+from stvcm.engine.quadratic import grid_derivatives, small_grid
 from stvcm.families.extended import ExtendedFamily
 from stvcm.linalg.rows import Rows
 
-_SPACING = 2e-3  # of the grid
 _ENOUGH = 5e-7  # a fall this small is a thousandth of a standard error
 _ROUGH = 0.5  # the tolerance of the variances, while t is still far off
 
 
+@dataclass(frozen=True, eq=False)
 class ShapePoint:
-    """`inner` is the search for the variances, under this `family`."""
+    """In a `large` model the variances take a single step for each step in t."""
 
-    def __init__(self, family: ExtendedFamily, inner: Search[LaplaceMode]) -> None:
-        self.family, self.inner, self.x = family, inner, family.coordinates
-        self.criterion, self.variances = inner.trial.criterion, inner.trial.variances
-        self.unsettled = inner.expected_fall
+    search: Callable[..., Search[LaplaceMode]]  # `search_laplace`, with the model filled in
+    large: bool
+    tolerance: float  # of the whole fit
+    family: ExtendedFamily
+    inner: Search[LaplaceMode]  # the search for the variances, under this family
+
+    x = property(lambda self: self.family.coordinates)
+    criterion = property(lambda self: self.inner.trial.criterion)
+    variances = property(lambda self: self.inner.trial.variances)
+    unsettled = property(lambda self: self.inner.expected_fall)
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters.of(dict(zip(self.family.parameters, self.family.bounds.T, strict=True)))
 
     @cached_property
     def _slopes(self) -> tuple[np.ndarray, ...]:
@@ -48,9 +58,17 @@ class ShapePoint:
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         return self._slopes[0], self._slopes[1]
 
-    def variances_at(self, x: np.ndarray) -> np.ndarray:
-        """A guess. The variances are relative to the scale, which moves with t."""
-        return self.inner.aim * np.exp(-self._slopes[2] @ (x - self.x))
+    def moved(self, x: np.ndarray, within: float, **held: np.ndarray) -> ShapePoint:
+        family = self.family.at(x)
+        within = _ROUGH if self.large else min(within, _ROUGH) if within > 1e-6 else self.tolerance
+        # The variances are relative to the scale, which moves with t.
+        start = self.inner.aim * np.exp(-self._slopes[2] @ (x - self.x))
+        inner = self.search(
+            family=family, near=self.inner.trial, start=start, tolerance=within, **held
+        )
+        if not inner.converged:
+            raise np.linalg.LinAlgError(inner.stopped)
+        return replace(self, family=family, inner=inner)
 
 
 def fit_shape(
@@ -59,29 +77,15 @@ def fit_shape(
     tolerance: float,
     large: bool,
 ) -> Search[LaplaceMode]:
-    """`search` is `search_laplace`, with all but the family and the tolerance filled in.
-
-    In a `large` model the variances take a single step for each step in t.
-    """
-
-    def evaluate(x: np.ndarray, near: ShapePoint, within: float, **held: np.ndarray) -> ShapePoint:
-        within = _ROUGH if large else min(within, _ROUGH) if within > 1e-6 else tolerance
-        there = {"near": near.inner.trial, "start": near.variances_at(x), "tolerance": within}
-        point = ShapePoint(family.at(x), search(family=family.at(x), **there, **held))
-        if not point.inner.converged:
-            raise np.linalg.LinAlgError(point.inner.stopped)
-        return point
-
     first = search(family=family, tolerance=max(10 * _ROUGH if large else _ROUGH, tolerance))
     if not first.converged:
         return first
-    parameters = Parameters.of(dict(zip(family.parameters, family.bounds.T, strict=True)))
-    found = optimize(evaluate, ShapePoint(family, first), parameters, max(_ENOUGH, tolerance))
-    point = found.point
+    found = optimize(ShapePoint(search, large, tolerance, family, first), max(_ENOUGH, tolerance))
+    point, trace = found.point, [np.array(list(row.values())) for row in found.trace]
     if large and tolerance < _ENOUGH:  # the step that is left needs no derivatives at its end
-        x = point.x + propose(point.x, *point.derivatives(), parameters).move
-        point = evaluate(x, point, _ROUGH, held=np.ones(len(point.variances), dtype=bool))
-    return replace(point.inner, trace=found.trace, converged=found.converged, stopped=found.stopped)
+        held = np.ones(len(point.variances), dtype=bool)
+        point = point.moved(point.x + found.last_move, _ROUGH, held=held)
+    return replace(point.inner, trace=trace, converged=found.converged, stopped=found.stopped)
 
 
 def _sums(
@@ -101,8 +105,7 @@ def _sums(
 
 def _derivatives(mode: LaplaceMode, family: ExtendedFamily) -> tuple[np.ndarray, ...]:
     """The gradient and the Hessian of S, and the gradient of log s."""
-    size = len(family.coordinates)
-    grid = family.coordinates + _SPACING * np.array(list(product((-1, 0, 1), repeat=size)))
+    grid = small_grid(family.coordinates)
     sums = mode.sample.total(
         partial(_sums, [*map(family.at, grid)], mode.coefficients, mode.leverages)
     )
@@ -118,12 +121,4 @@ def _derivatives(mode: LaplaceMode, family: ExtendedFamily) -> tuple[np.ndarray,
         S[i] = ((deviance + c @ u) / scale - 2 * saturated(scale)) / gamma + tied * log_scale[i]
         if edf > 1e-6:  # ML may have nothing to integrate out
             S[i] += edf * np.log(trace / scale)
-
-    def slopes(values: np.ndarray) -> np.ndarray:
-        """Along each coordinate, at each point of the grid: (size, points)."""
-        along = np.gradient(values.reshape((3,) * size), _SPACING, edge_order=2)
-        return np.reshape(along, (size, -1))
-
-    middle, first = len(grid) // 2, slopes(S)
-    hessian = np.array([slopes(values)[:, middle] for values in first])
-    return first[:, middle], hessian, slopes(log_scale)[:, middle]
+    return *grid_derivatives(S), grid_derivatives(log_scale)[0]

@@ -52,7 +52,8 @@ def warm_start(
         fit, products = new, working
         if step @ build_system(products.gram).multiply(step) < _SETTLED * fit.edf * fit.scale:
             break
-    return Solution(products, penalty, fit.variances, fit.coefficients, 1, 1, 0, 0, False, family)
+    unknown = {"scale": 1.0, "dof": np.inf, "criterion": np.nan, "steps": 0, "converged": False}
+    return Solution(products, penalty, fit.variances, fit.coefficients, family=family, **unknown)
 
 
 def _deviance(family: Family, coefficients: np.ndarray, rows: Rows) -> float:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stvcm.correlation.cells import Cells
 from stvcm.correlation.keyword import Correlation
-from stvcm.correlation.sites import Sites
 from stvcm.design.domains import Domain
-from stvcm.design.error_design import ErrorDesign, find_space, find_time
+from stvcm.design.error_design import ErrorDesign
+from stvcm.design.error_guess import find_space, find_time
 from stvcm.errors import warn
 from stvcm.formula.syntax import quote
 from stvcm.inference.checks import successive_residuals
@@ -58,7 +59,7 @@ def caution(model: FittedModel) -> str:
     if not found:
         return ""
     if where is not None and mapped:
-        remedy = f"Add correlation=stvcm.{_keyword(model, where)!r}"
+        remedy = f"Add correlation={_keyword(model, where)}"
         remedy += ", in place of ar1=." if model.ar1 else "."
     else:
         assert panel is not None
@@ -66,7 +67,7 @@ def caution(model: FittedModel) -> str:
     return f"{', and '.join(found)}, so bands and tests are too confident. {remedy}"
 
 
-def _keyword(model: FittedModel, where: ErrorDesign) -> Correlation:
+def _keyword(model: FittedModel, where: ErrorDesign) -> str:
     def columns(domain: Domain) -> tuple[str, ...]:
         own = tuple(dict.fromkeys(c for source in domain.sources for c in source.columns))
         from_geometry = domain.names == ("x", "y") and own == model.coordinates.columns
@@ -74,37 +75,39 @@ def _keyword(model: FittedModel, where: ErrorDesign) -> Correlation:
 
     assert where.space is not None
     space = columns(where.space)
-    time = None if where.time is None else columns(where.time)[0]
-    return Correlation(space[0] if len(space) == 1 else space, None if time in space else time)
+    time, *more = [None] if where.time is None else columns(where.time)
+    if more:  # a year with a month, which only "auto" joins
+        return '"auto"'
+    return f"stvcm.{Correlation(space[0] if len(space) == 1 else space, None if time in space else time)!r}"
 
 
-def _located(model: FittedModel, where: ErrorDesign) -> tuple[Sites, np.ndarray]:
-    """The sites of the rows that have a residual, and which those are."""
+def _located(model: FittedModel, where: ErrorDesign) -> tuple[Cells, np.ndarray]:
+    """A cell for each row that has a residual, and which rows those are."""
     used = ~np.isnan(model.fitted[2])
     frame = model.kept() if used.all() else model.kept()[used]
     points, time = where.locate(frame)
-    return Sites(*distinct_rows(points), time, model.design.groups(frame)), used
+    return Cells(*distinct_rows(points), time, model.design.groups(frame), where.extent), used
 
 
 def _between_neighbours(model: FittedModel, where: ErrorDesign) -> float:
     """The larger clear correlation, of shocks at one time or of places' lasting errors; else 0."""
-    sites, used = _located(model, where)
-    if len(sites.points) < _FEWEST_PLACES:
+    cells, used = _located(model, where)
+    if len(cells.points) < _FEWEST_PLACES:
         return 0.0
     residuals = model.fitted[2][used]
-    tests = [neighbour_correlation(sites, residuals)]
-    if len(sites.times) > 1:
-        tests.append(neighbour_correlation(replace(sites, time=0 * sites.time), residuals))
+    tests = [neighbour_correlation(cells, residuals)]
+    if len(cells.times) > 1:
+        tests.append(neighbour_correlation(replace(cells, time=0 * cells.time), residuals))
     # A random intercept for the places takes the lasting errors out of the residuals.
     labelled = {effect.label: effect for effect in model.effects.all}
     for term in model.design.random:
         level = term.factor.codes(model.kept())[used]
-        if term.slope is None and len(np.unique(level * len(sites) + sites.place)) == len(
+        if term.slope is None and len(np.unique(level * len(cells) + cells.place)) == len(
             np.unique(level)
         ):
             effects = model.solution.coefficients[labelled[term.label].columns][level]
             if model.variance(labelled[term.label]) > 0:
-                tests.append(neighbour_correlation(replace(sites, time=0 * sites.time), effects))
+                tests.append(neighbour_correlation(replace(cells, time=0 * cells.time), effects))
     clear = [t.correlation for t in tests if t.z > _CLEAR_Z and t.correlation > _LEAST_CORRELATION]
     return max(clear, default=0.0)
 
@@ -114,10 +117,10 @@ def residual_variogram(model: FittedModel) -> tuple[np.ndarray, Domain] | None:
     where = whereabouts(model)
     if where is None or where.space is None or len(where.space.points) < _FEWEST_PLACES:
         return None
-    sites, used = _located(model, where)
-    if len(sites) < 2 * len(sites.points) and len(sites.times) > 1:  # few rows share a time
-        sites = replace(sites, time=0 * sites.time)
-    found = variogram(sites, model.fitted[2][used])
+    cells, used = _located(model, where)
+    if len(cells) < 2 * len(cells.points) and len(cells.times) > 1:  # few rows share a time
+        cells = replace(cells, time=0 * cells.time)
+    found = variogram(cells, model.fitted[2][used])
     found[0] *= where.spacing
     return found, where.space
 

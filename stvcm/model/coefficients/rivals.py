@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from stvcm.design.components import Effect
-from stvcm.engine.errors.large_errors import is_costly
+from stvcm.engine.errors.fitting import is_costly
 from stvcm.engine.solution import Solution
 from stvcm.model.fitted import FittedModel, remembered
 
@@ -34,9 +34,11 @@ def _own(model: FittedModel) -> list[Effect]:
 
 @remembered
 def _fits(model: FittedModel) -> list[Solution]:
-    full = model.solution
-    problem = replace(model.correlated(), restricted=model.restricted).at(full)
-    effects = () if is_costly(problem.sample) else _own(model)
+    problem, full = (
+        replace(model.problem(), restricted=model.restricted).at(model.solution),
+        model.solution,
+    )
+    effects = () if is_costly(problem.rows) else _own(model)
     zeros = (np.isin(np.arange(len(full.variances)), effect.components) for effect in effects)
     return [problem.solve(full.penalty, full, z, 0.1) for z in zeros if full.variances[z].any()]
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stvcm.correlation.model import ErrorModel
 from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
-from stvcm.engine.errors.correlated import CorrelatedProblem
+from stvcm.engine.errors.fitting import ACCURATE
 from stvcm.engine.errors.serial import LARGEST_RHO
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.gcv import fit_gcv
@@ -66,7 +67,7 @@ def estimate(request: Request, prepared: Prepared, on_step: Callable[[], object]
     as_mgcv = design.parsed.mgcv and not request.restricted
     by_residuals = as_mgcv or any(request.other_smoothing.values())
     loglik, scale = _likelihood_and_scale(problem, solution, by_residuals)
-    cautions += _cautions(solution, scale)
+    cautions += _cautions(solution, scale, prepared.ar1 is not None)
     if not request.family.known_scale:
         solution = solution.amended(scale=scale)
     for caution in cautions:
@@ -95,7 +96,7 @@ def estimate(request: Request, prepared: Prepared, on_step: Callable[[], object]
 class _Solved(NamedTuple):
     design: Design
     grouping: Grouping
-    problem: Problem | CorrelatedProblem
+    problem: Problem
     solution: Solution
     notes: list[str]
     cautions: list[str]
@@ -158,9 +159,7 @@ def _with_floor(design: Design, mean: float) -> Design:
     return replace(design, response=replace(design.response, family=family))
 
 
-def _by_mixedlm(
-    problem: Problem | CorrelatedProblem, effects: VarianceComponents, penalty: Penalty
-) -> Solution:
+def _by_mixedlm(problem: Problem, effects: VarianceComponents, penalty: Penalty) -> Solution:
     """MixedLM's variances, and the coefficients and covariance that follow from them."""
     rows = problem.sample
     assert isinstance(rows, Rows)
@@ -189,7 +188,7 @@ def _by_mixedlm(
 
 
 def _likelihood_and_scale(
-    problem: Problem | CorrelatedProblem, solution: Solution, by_residuals: bool
+    problem: Problem, solution: Solution, by_residuals: bool
 ) -> tuple[float, float]:
     """The log likelihood given the coefficients, and the scale that the residuals show.
 
@@ -197,26 +196,27 @@ def _likelihood_and_scale(
     that is elsewhere gets that `by_residuals`.
     """
     products = solution.products
-    if not solution.family.linear:
-        if isinstance(problem, CorrelatedProblem):
-            return problem.log_likelihood(solution), solution.scale
+    if not solution.family.linear and solution.errors is None:
         assert problem.sample is not None
-        return (
-            log_likelihood(problem.sample, solution),
-            dispersion(problem.sample, solution),
-        )
+        return log_likelihood(problem.sample, solution), dispersion(problem.sample, solution)
     penalized = solution.scale * solution.dof
+    if isinstance(problem.errors, ErrorModel):  # which holds the scale, so the fit did not find it
+        penalized = products.yy - products.rhs @ solution.coefficients
     squares = max(
         penalized - solution.factor.precision @ solution.coefficients**2, 1e-9 * penalized
     )
+    if not solution.family.linear and solution.errors is not None:
+        of_sites = squares / solution.scale + products.nobs * np.log(2 * np.pi * solution.scale)
+        beyond = solution.errors.site_excess
+        return float(products.log_weights - of_sites - beyond) / 2, solution.scale
     deviance = products.nobs * (1 + np.log(2 * np.pi * squares / products.nobs))
     scale = solution.scale
-    if by_residuals and solution.errors is None:
+    if by_residuals and not isinstance(problem.errors, ErrorModel):
         scale = squares / solution.residual_dof
     return float(products.log_weights - deviance) / 2, scale
 
 
-def _cautions(solution: Solution, scale: float) -> list[str]:
+def _cautions(solution: Solution, scale: float, serial: bool) -> list[str]:
     family = solution.family
     cautions = []
     if family.linear and solution.scale * solution.dof < 1e-11 * solution.products.yy:
@@ -229,10 +229,16 @@ def _cautions(solution: Solution, scale: float) -> list[str]:
             f"The fit did not converge ({solution.stopped}), so its estimates may be wrong. Lower "
             "k, remove terms that repeat one another, or centre the covariates."
         )
-    if solution.rho is not None and abs(solution.rho) > LARGEST_RHO - 1e-6:
+    if serial and solution.rho is not None and abs(solution.rho) > LARGEST_RHO - 1e-6:
         cautions.append(
             f"The AR(1) correlation reached its bound of {solution.rho:.3f}. Add a random "
             "intercept for the unit, or model changes from one time to the next."
+        )
+    if solution.errors and (off := solution.errors.accuracy) and max(np.divide(off, ACCURATE)) > 5:
+        cautions.append(
+            f"The errors' covariance is approximated, and the estimates may be off by up to "
+            f"{off.estimates:.1f} standard errors, and those by {off.errors:.0%}. More neighbours "
+            "would take too long. Compare a fit to fewer places or times, which needs no approximation."
         )
     if not family.linear:
         cautions.append(family.caution(scale, max(solution.nobs - solution.edf.sum(), 1)))

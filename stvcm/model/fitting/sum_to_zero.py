@@ -19,7 +19,6 @@ from stvcm.basis.margin import Margin
 from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.terms import Term
-from stvcm.engine.errors.correlated import CorrelatedProblem
 from stvcm.engine.problem import Problem, first_products
 from stvcm.engine.solution import Solution
 from stvcm.model.fitted import pose
@@ -43,8 +42,8 @@ def unshared_terms(design: Design) -> list[int]:
 
 
 def fit_each_level(
-    design: Design, prepared: Prepared, problem: Problem | CorrelatedProblem, solution: Solution
-) -> tuple[Design, Problem | CorrelatedProblem, Solution]:
+    design: Design, prepared: Prepared, problem: Problem, solution: Solution
+) -> tuple[Design, Problem, Solution]:
     """From the fit in which the levels share their smoothness."""
     logs = {n: np.zeros(_levels(design.terms[n])[1].k) for n in unshared_terms(design)}
     stride = 1.0  # the update alone is slow, so its steps grow for as long as they gain
@@ -68,7 +67,7 @@ def fit_each_level(
     return design, problem, solution.amended(converged=False, stopped=stopped)
 
 
-def _posed(design: Design, prepared: Prepared) -> Problem | CorrelatedProblem:
+def _posed(design: Design, prepared: Prepared) -> Problem:
     assert prepared.kept is not None
     rows = design.observed_rows(prepared.kept)
     products = first_products(rows, design.response.family)

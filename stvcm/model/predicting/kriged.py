@@ -11,16 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from stvcm.correlation.kriging import fresh_variance, joined, krige
+from stvcm.correlation.kriging import Neighbourhoods, fresh_variance, joined, prior_variance
+from stvcm.correlation.reduction import Reduction
+from stvcm.correlation.solvers.solver import Exact
 from stvcm.inputs.labels import UNSEEN
 from stvcm.linalg.blas import one_thread_pool
-from stvcm.linalg.columns import chunks, row_product
+from stvcm.linalg.columns import row_product
 from stvcm.linalg.rows import Rows
 from stvcm.model.coefficients.functions import GroupContrast
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, remembered
 from stvcm.model.predicting.predictor import LinearPredictor
+
+_MOST_ENTRIES = 8e6  # of a matrix with a row for each of the new rows that are kriged together
 
 
 class KrigedErrors(NamedTuple):
@@ -31,71 +34,69 @@ class KrigedErrors(NamedTuple):
     noise: np.ndarray  # what a new observation of weight 1 adds to that
 
 
+@remembered
+def _observed(model: FittedModel) -> tuple[Reduction, Exact | Neighbourhoods]:
+    errors, (covariance, plan, sites, *_) = (
+        model.error_model(),
+        model.problem().state(model.solution),
+    )
+    V = errors.reduction(covariance, sites.variance, plan)
+    exact = errors.solvers.exact(covariance, plan)
+    if exact is not None:
+        return V, exact.build(covariance, V.noise)  # type: ignore[return-value]
+    return V, Neighbourhoods(errors.solvers, V, plan)
+
+
 @one_thread_pool()
 def kriged_errors(
     predictor: LinearPredictor, frame: pd.DataFrame, weights: np.ndarray | None, with_variance: bool
 ) -> KrigedErrors:
     """Without `weights`, a row has the mean weight of the nearest place."""
     model = predictor.model
-    problem, solution, design = model.correlated(), model.solution, model.design
-    assert model.errors and solution.errors
-    rows, sites, covariance = problem.sample, problem.route.sites, solution.errors.covariance
-    working, group = problem.working_at(solution), predictor.groups(frame)
+    assert model.errors is not None
+    problem, solution, layout = model.problem(), model.solution, model.design.layout
+    (V, solver), errors, rows = _observed(model), model.error_model(), problem.rows
     points, time = model.errors.locate(frame)
-    strangers = np.where(group == UNSEEN, design.layout.groups, group)
-    both = joined(problem.kernel_at(solution), points, time, strangers)
+    group, count = predictor.groups(frame), len(errors.cells)
+    strangers = np.where(group == UNSEEN, layout.groups, group)
 
-    root = np.ones(len(frame))
+    root, old_root = np.ones(len(frame)), problem.regression(solution.penalty).root
     if solution.family.linear and weights is None:
         from scipy.spatial import KDTree
 
-        by_place = np.bincount(sites.place, rows.weights) / np.bincount(sites.place)
-        root = np.sqrt(by_place[KDTree(sites.points).query(points)[1]])
+        place = errors.cells.place[errors.cell]
+        by_place = np.bincount(place, rows.weights) / np.bincount(place)
+        root = np.sqrt(by_place[KDTree(errors.cells.points).query(points)[1]])
     elif solution.family.linear and weights is not None:
         root = np.sqrt(weights)
 
-    residuals = working.z - rows.multiply(solution.coefficients)
-    mean, variance = np.zeros((2, len(frame)))
-    new = predictor.rows(frame, np.maximum(group, 0)) if with_variance else None
-    waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
-
-    def settle() -> None:  # several neighbourhoods at a time, since they share rows of X
-        assert new is not None
-        own = np.concatenate([part[0] for part in waiting])
-        sizes = np.concatenate([np.full(len(k), k.shape[1]) for _, _, k in waiting])
-        columns = np.concatenate([np.tile(observed, len(k)) for _, observed, k in waiting])
-        values = np.concatenate([k.ravel() for _, _, k in waiting])
-        K = sparse.csr_array(
-            (values, columns, np.append(0, sizes.cumsum())), (len(own), len(sites))
+    z = problem.state(solution).sites.z
+    residuals = V.M @ (old_root * (z - rows.multiply(solution.coefficients)))[:, None]
+    mean, variance, fresh = np.zeros((3, len(frame)))
+    size = int(_MOST_ENTRIES / max(solver.width, layout.size * with_variance)) + 1
+    order = np.lexsort(np.floor(points / 30).T)  # so that a batch has few neighbourhoods
+    for own in np.split(order, np.arange(size, len(order), size)):
+        covariance, both = joined(
+            errors.cells, V.covariance, points[own], time[own], strangers[own]
         )
-        x = _over_all_coefficients(new, np.argsort(new.order)[own]) * predictor.kept
-        x[group[own] == UNSEEN, design.layout.width :] = 0  # a new group has the global part
-        variance[own] += _through_coefficients(model, rows, K, x)
-        waiting.clear()
-
-    for own, observed, k, left in krige(both, sites, rows.y):
-        k = k * working.root[observed] / root[own, None]
-        mean[own], variance[own] = k @ residuals[observed], left / root[own] ** 2
-        if with_variance:
-            waiting.append((own, observed, k))
-            if len(waiting) >= 500 or len(own) >= 100:
-                settle()
-    if waiting:
-        settle()
-    fresh = fresh_variance(both, len(sites))
-    noise = covariance["noise"] * (not solution.family.estimate_shape)
-    return KrigedErrors(mean, variance - fresh / root**2, fresh + noise)
-
-
-def _through_coefficients(
-    model: FittedModel, rows: Rows, K: sparse.csr_array, x: np.ndarray
-) -> np.ndarray:
-    """var (x - X'k)'b - var x'b, for the new rows x, whose weights are the rows of K."""
-    layout, used = rows.layout, np.unique(K.indices)
-    carried = np.zeros_like(x)
-    for part in chunks(len(used), layout.size):
-        carried += K[:, used[part]] @ _over_all_coefficients(rows, used[part])
-    return np.einsum("ij,ji->i", carried - 2 * x, model.solution.factor.solve(carried.T))
+        kriging = solver.kriging(covariance, both)
+        mean[own] = kriging.predict(residuals)[:, 0] / root[own]
+        if not with_variance:
+            continue
+        carried = np.empty((layout.groups, layout.width, len(own)))
+        for g, span, X in V.means(rows, old_root).column_runs():
+            carried[g, span] = kriging.predict(X).T / root[own]
+        new = predictor.rows(frame.iloc[own], np.maximum(group[own], 0))
+        x = _over_all_coefficients(new, np.argsort(new.order)) * predictor.kept
+        x[group[own] == UNSEEN, layout.width :] = 0  # a new group has the global part
+        taken = layout.collect(carried)
+        fresh[own] = fresh_variance(covariance, both, count) / solution.scale
+        left = (
+            prior_variance(covariance, both.take(np.arange(count, len(both)))) - kriging.explained()
+        )
+        variance[own] = (np.maximum(left, 0) / solution.scale - fresh[own]) / root[own] ** 2
+        variance[own] += np.einsum("ji,ji->i", taken - 2 * x.T, solution.factor.solve(taken))
+    return KrigedErrors(mean, variance, fresh + V.covariance["noise"] / solution.scale)
 
 
 def _over_all_coefficients(rows: Rows, which: np.ndarray) -> np.ndarray:

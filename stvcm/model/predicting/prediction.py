@@ -155,8 +155,7 @@ def _predict_rows(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> np
         errors = kriged_errors(predictor, frame, weights, level is not None)
         eta, variance, noise = eta + errors.mean, variance + errors.variance, errors.noise
     elif solution.errors is not None and not family.linear:
-        latent = solution.errors.covariance
-        noise *= latent.total - latent["noise"] * family.estimate_shape
+        noise *= solution.errors.covariance.total
     elif not family.linear:
         noise *= 0
     if level is None:

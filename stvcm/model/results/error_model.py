@@ -2,21 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from stvcm.correlation.covariance import PARTS, VARIANCES
-from stvcm.correlation.parts import bounds
+from stvcm.correlation.parts import FIELDS, VARIANCES
 from stvcm.design.domains import Domain
+from stvcm.design.error_parts import entry_of, to_entry
+from stvcm.errors import DataError, check_level
+from stvcm.inference.error_intervals import error_intervals
+from stvcm.linalg.blas import one_thread_pool
 from stvcm.model.fitted import FittedModel
 
-_NAMES = {
+_TITLES = {
     "lasting_field": "Lasting, shared with nearby places",
     "lasting_own": "Lasting, each place's own",
     "passing_field": "Passing, shared with nearby places",
     "passing_own": "Passing, each place's own",
+    "broad_field": "Passing, shared across a broad region",
     "common": "Passing, common to all places",
+    "date": "Each time's own shock, common to all places",
     "noise": "Each row's own noise",
+}
+_SOLVERS = {
+    "dense": "one dense matrix",
+    "state space": "a Kalman filter over time",
+    "kronecker": "the panel's times and places taken apart",
+    "vecchia": "blocks of neighbours",
 }
 
 
@@ -25,59 +38,100 @@ def error_estimates(model: FittedModel) -> pd.Series | None:
     design, fitted = model.errors, model.solution.errors
     if design is None or fitted is None:
         return None
-    covariance, estimates = fitted.covariance, {}
+    covariance, estimates = fitted.covariance.scaled(model.solution.scale), {}
     for name, value in covariance.values.items():
-        part, _, kind = name.partition("_")
-        if name == "noise" and model.solution.family.estimate_shape:
-            continue  # it is reported as the family's own parameter
-        if name in VARIANCES:
-            variance = covariance.field_variance(part) if kind == "field" else value
-            if part in ("passing", "common"):
-                variance /= 1 - covariance.rho**2
-            estimates[f"{name}_sd"] = np.sqrt(variance * model.solution.scale)
-        elif kind == "range":
-            real = covariance[f"{part}_field"] > 0
-            estimates[name] = covariance.range(part) * design.spacing if real else np.nan
-        elif name == "angle":
-            estimates |= {"rho": covariance.rho, "time_step": design.step}
-        else:
-            estimates[name] = value
+        estimates[entry_of(name)] = to_entry(design, name, value)
+        if name == "rho":
+            estimates["time_step"] = design.step
+    estimates |= {
+        reach: np.nan for field, reach in FIELDS.items() if covariance.values.get(field) == 0
+    }
+    if fitted.plan and "passing_own" in covariance.values and model.error_model().cells.followed:
+        estimates["shock_spread"] = 0.0 if covariance.sd is None else np.log(covariance.sd).std()
+    if design.smoothness != 0.5:
+        estimates["smoothness"] = covariance.smoothness
     return pd.Series(estimates, dtype=float, name="correlation")
+
+
+@one_thread_pool()
+def error_table(model: FittedModel, level: float) -> pd.DataFrame:
+    check_level(level)
+    if model.errors is None or (estimates := error_estimates(model)) is None:
+        raise DataError(
+            "This fit has no error model to report. Fit with correlation=stvcm.Correlation(...)."
+        )
+    table = estimates.to_frame("estimate").assign(lower=np.nan, upper=np.nan)
+    problem = replace(model.problem(), restricted=model.restricted)
+    for name, limits in error_intervals(problem, model.solution, level).items():
+        table.loc[entry_of(name), ["lower", "upper"]] = to_entry(model.errors, name, limits)
+    return table
 
 
 def describe_errors(model: FittedModel) -> dict[str, str]:
     """The summary's lines on the error model; none if the errors are independent."""
-    design, found = model.errors, error_estimates(model)
-    if design is None or found is None or model.solution.errors is None:
+    design, fitted, found = model.errors, model.solution.errors, error_estimates(model)
+    if design is None or found is None or fitted is None:
         return {}
     over = [f"{len(design.space.points):,} places ({_names(design.space)})"] if design.space else []
     over += [f"{len(design.time.points):,} times ({_names(design.time)})"] if design.time else []
     lines = {"Correlated over": " and ".join(over) + ", as read off the formula" * design.automatic}
-    for name, title in _NAMES.items():
-        if (sd := found.get(f"{name}_sd")) is not None:
+    for name, title in _TITLES.items():
+        sd = found.get(f"{name}_sd")
+        if sd is not None and (sd or name not in fitted.held):
             lines[title] = f"SD {_rounded(sd)}" if sd else "none (SD at its bound of 0)"
-            if name.endswith("_field") and sd and design.space is not None:
-                reach = _rounded(found[name.replace("field", "range")])
-                lines[title] += f", range {reach} {_distance_unit(design.space)}"
-    if design.time is not None:
-        lines["Persistence"] = (
-            f"the passing parts have correlation {found['rho']:.3f} "
-            f"after {_rounded(design.step)} {_time_unit(design.time)}"
+            if name in FIELDS and sd and design.space is not None:
+                lines[title] += (
+                    f", range {_rounded(found[FIELDS[name]])} {_distance_unit(design.space)}"
+                )
+    if "smoothness" in found:
+        chosen = ", the likeliest" * (design.smoothness == "auto")
+        lines["Fields"] = f"Matérn, with smoothness {found['smoothness']:g}{chosen}"
+    if "anisotropy_ratio" in found:
+        lines["Anisotropy"] = (
+            f"the fields reach {found['anisotropy_ratio']:.2f} times as far along the direction "
+            f"{found['anisotropy_direction']:.0f} degrees anticlockwise from east as across it"
         )
-    if (sd := model.solution.errors.covariance.sd) is not None:
+    if design.time is not None:
+        rho, step = found["rho"], design.step
+        if rho > 0.99:  # which says little in three digits
+            rho, step = np.exp(-1), -step / np.log(rho)
+        lines["Persistence"] = (
+            f"the passing parts have correlation {rho:.3f} after {_rounded(step)} {_time_unit(design.time)}"
+        )
+    if (sd := fitted.covariance.sd) is not None:
         low, high = np.quantile(sd, [0.05, 0.95])
         lines["Size of shocks"] = f"{low:.2f} to {high:.2f} times the usual, in 9 places of 10"
-    shared = [
-        f"{found[f'{p}_shared']:.2f} in the {p} parts" for p in PARTS if f"{p}_shared" in found
-    ]
-    if shared:
+    kinds = [kind for kind in ("lasting", "passing") if f"{kind}_shared" in found]
+    if kinds:
+        shared = (f"{found[f'{kind}_shared']:.2f} in the {kind} parts" for kind in kinds)
         lines["Between groups"] = "correlation " + " and ".join(shared)
-    exact = model.correlated().route.exact
-    method = "exact" if exact else "Vecchia's approximation, by blocks of neighbours"
-    if not model.solution.family.linear:
-        pql = "on the link scale, by penalized quasi-likelihood (PQL)"
-        method = pql if exact else f"{pql} and {method}"
-    return lines | {"Computation": method}
+    if design.fixed:
+        lines["Held as given"] = ", ".join(
+            f"{name} = {value:.4g}" for name, value in design.fixed.items()
+        )
+    return lines | {"Computation": _computation(model)}
+
+
+def _computation(model: FittedModel) -> str:
+    """Each approximation that was used."""
+    fitted, errors, steps = model.solution.errors, model.error_model(), []
+    assert fitted is not None
+    if fitted.plan is None:
+        pql = ", on the link scale by penalized quasi-likelihood (PQL)" * (not errors.gaussian)
+        return f"by an earlier release of stvcm{pql}"
+    choice = errors.choice(fitted.covariance, fitted.plan)
+    if not errors.gaussian:
+        steps.append("on the link scale, by expectation propagation (EP)")
+    steps.append(f"{'exact, ' * (not choice.approximations)}with {_SOLVERS[choice.name]}")
+    steps += choice.approximations
+    if count := model.problem().regression(model.solution.penalty).probes:
+        steps.append(f"the search's gradient from {count} random probes of the coefficients")
+    if off := fitted.accuracy:
+        steps.append(
+            f"half the neighbours would move the estimates by {off.estimates:.2f} standard errors, "
+            f"and those by {off.errors:.1%}"
+        )
+    return "; ".join(steps)
 
 
 def error_notes(model: FittedModel) -> list[str]:
@@ -85,31 +139,35 @@ def error_notes(model: FittedModel) -> list[str]:
     design, fitted = model.errors, model.solution.errors
     if design is None or fitted is None:
         return []
-    covariance, sites, notes = fitted.covariance, model.correlated().route.sites, []
-    if any(covariance[f"{part}_field"] for part in PARTS):
+    covariance, errors, notes = fitted.covariance, model.error_model(), []
+    if any(covariance[field] for field in FIELDS):
         notes.append("A range is the distance at which a field's correlation has fallen to 0.37.")
-    names = list(covariance.values)
-    for name, low, high in zip(names, *bounds(names, sites), strict=True):
-        part, _, kind = name.partition("_")
-        value = covariance[name]
-        if name in VARIANCES or low + 1e-9 < value < high - 1e-9:
+    coordinates = model.problem().regression(model.solution.penalty).coordinates(covariance)
+    for name in coordinates.names:
+        (part, _, kind), (low, high) = name.partition("_"), coordinates.limits(name)
+        lower, upper = np.isclose(covariance[name], [low, high], rtol=1e-8, atol=1e-12)
+        if name in VARIANCES or not (lower or upper):
             continue
-        side = "upper" if value > low + 1e-9 else "lower"
-        if kind == "range" and covariance[f"{part}_field"]:
+        side = "upper" if upper else "lower"
+        if kind == "range" and part != "broad" and covariance[f"{part}_field"]:
             meaning = {
                 "upper": "the width of the map. Only the field's rise over shorter distances is "
                 "known, and its SD is not",
                 "lower": "so the field hardly differs from each place's own part",
             }
             notes.append(f"The {part} field's range is at its {side} bound, {meaning[side]}.")
-        elif name == "angle":
+        elif name == "broad_range" and covariance["broad_field"]:
+            notes.append(f"The broad field's range is at its {side} bound.")
+        elif name == "rho":
             meaning = {"upper": "are close to a random walk", "lower": "may persist even less"}
             notes.append(
                 f"The persistence is at its {side} bound: the passing parts {meaning[side]}."
             )
         elif kind == "shared":
             notes.append(f"The groups' correlation in the {part} parts is at its {side} bound.")
-    if design.time is None and len(sites) >= 2 * sites.cells:
+        elif kind == "ratio":
+            notes.append("The anisotropy's ratio is at its bound: the fields are close to stripes.")
+    if design.time is None and len(errors.cell) >= 2 * len(errors.cells):
         notes.append(
             "Places have several rows each, which are taken to be in no order. If they follow one "
             "another in time, name that column in stvcm.Correlation(time=)."

@@ -60,7 +60,9 @@ def _random_effects(model: FittedModel, terms: pd.DataFrame) -> pd.DataFrame:
 def _facts(model: FittedModel) -> dict[str, Any]:
     solution, family = model.solution, model.solution.family
     method = "REML" if model.restricted else "ML"
-    approximation = "" if family.linear else " (PQL)" if model.errors else " (Laplace)"
+    approximation = "" if family.linear else " (Laplace)"
+    if not family.linear and solution.errors is not None:
+        approximation = " (EP)" if solution.errors.latent is None else " (PQL)"
     quasi = "" if family.has_likelihood else "quasi-"
     criterion = {f"{method} log {quasi}likelihood": -solution.criterion / 2}
     if model.gcv is not None:

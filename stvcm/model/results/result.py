@@ -27,7 +27,7 @@ from stvcm.model.predicting import prediction
 from stvcm.model.predicting.posterior import CoefficientPosterior
 from stvcm.model.predicting.simulation import simulate
 from stvcm.model.results import tables
-from stvcm.model.results.error_model import error_estimates
+from stvcm.model.results.error_model import error_estimates, error_table
 from stvcm.model.results.inference import Inference
 from stvcm.model.results.mixed import MixedModel, make_mixed_model
 from stvcm.model.results.report import summarise
@@ -169,8 +169,7 @@ class Fit(Inference, Saveable):
     @property
     def rho(self) -> float | None:
         """The AR(1) correlation over one time step; None if the errors have none."""
-        errors = self.correlation
-        return self._model.solution.rho if errors is None else errors.get("rho")
+        return self._model.solution.rho
 
     @property
     def correlation(self) -> pd.Series | None:
@@ -180,6 +179,21 @@ class Fit(Inference, Saveable):
         the ``time_step``, over which the correlation is ``rho``, are in the data's units.
         """
         return error_estimates(self._model)
+
+    def correlation_table(self, level: float = 0.95) -> pd.DataFrame:
+        """The entries of `correlation`, with intervals: the columns estimate, lower and upper.
+
+        An entry that was held or chosen, not estimated, has NaN for its limits.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> houses = stvcm.datasets.load_baltimore()
+        >>> fit = stvcm.fit("log(price) ~ age", houses, correlation=stvcm.Correlation(("x", "y")))
+        >>> list(fit.correlation_table().index)
+        ['lasting_field_sd', 'lasting_range', 'noise_sd']
+        """
+        return error_table(self._model, level)
 
     @property
     def theta(self) -> float | None:

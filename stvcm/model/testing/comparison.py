@@ -31,12 +31,10 @@ def bic(model: FittedModel) -> float:
 def _parameters(model: FittedModel) -> float:
     family = model.solution.family
     own = family.estimate_shape * len(family.parameters)
-    others: float = (not family.known_scale) + own + (model.solution.rho is not None)
+    others: float = (not family.known_scale) + own
     if (errors := model.solution.errors) is not None:
-        # Its variances include the scale of a Gaussian model, and an estimated shape.
-        others += (
-            len(errors.covariance.values) + errors.sd_dof - family.linear - family.estimate_shape
-        )
+        # Its variances include the scale of a Gaussian model.
+        others += len(errors.covariance.values) - len(errors.held) + errors.sd_dof - family.linear
     return float(model.solution.edf.sum() + others)
 
 

@@ -113,7 +113,7 @@ def placebo_test(
     _check_role(model, where, column)
     rows = model.rows()
     values = frame[column].to_numpy(float)[rows.order]
-    placebos = Lookalikes.learn(where.sites(frame, rows), values)
+    placebos = Lookalikes.learn(*where.cells(frame, rows), values)
     task = partial(_placebo_tests, model, name, column, placebos, rows.order)
     seeds = [stream for _, stream in seeded_batches(n_sim, 1, seed)]
     found = run_tasks(task, seeds, executor=executor, progress=progress, description="Placebos")

@@ -150,7 +150,9 @@ class VarianceTester:
         self.usual = "spectral" if spectral else "bootstrap"
         self.problem = model.problem(with_rows=method == "bootstrap")
         self.full = model.solution
-        if not model.restricted:
+        # An earlier release's likelihood for correlated errors was approximated in other ways.
+        outdated = model.errors and model.solution.errors and model.solution.errors.plan is None
+        if not model.restricted or outdated:
             self.full = self.problem.solve(model.solution.penalty, model.solution)
 
     def _null(self, effects: Sequence[Effect]) -> tuple[Solution, float, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Ways to work with the cells' covariance V. They differ in speed, and two of them approximate."""

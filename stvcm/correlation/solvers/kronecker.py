@@ -1,0 +1,205 @@
+"""The shortcut for a balanced Gaussian panel, where time and space come apart.
+
+With S places and T times, the covariance is
+
+    A (x) 11' + B (x) R + noise I,
+
+where A and B are the lasting and passing parts in space and R is the AR(1) matrix. Contrasts between
+the times are free of A. Those that are also eigenvectors of R, with eigenvalues l_t, are T - 1
+independent maps with covariances l_t B + noise I. What is left is one map of levels.
+
+Without noise, the weighted mean that R makes best is independent of the contrasts, and they share
+one factor. So a likelihood costs two factors of the places, however many times there are. Noise
+ties the levels to the contrasts, nearly all through a few combinations of those. The levels are
+then conditioned on these: p(levels | given) = p(levels, given) / p(given).
+
+Groups come apart in the same way, into their mean and the contrasts between them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert
+
+from stvcm.correlation.cells import Cells
+from stvcm.correlation.covariance import Covariance, Table
+from stvcm.correlation.kernels import persistence
+from stvcm.correlation.parts import SHARED
+from stvcm.correlation.solvers.lowrank import BY_OCCASION, LowRank, Shared
+from stvcm.correlation.solvers.neighbours import Conditional
+from stvcm.correlation.solvers.solver import Derivatives, Noise, Solver
+from stvcm.correlation.solvers.vecchia import Vecchia
+
+_STEP = 1e-6  # of rho, in differences of the small T by T rotation
+
+# From the number of values at each place, to those cells and their blocks.
+Maps = Callable[[int], tuple[Cells, list[Conditional]]]
+
+
+class _Combinations(NamedTuple):
+    """Of the times, (T, copies, k): copies of k maps, which share a covariance."""
+
+    weights: np.ndarray
+    sign: int = 1
+
+
+def _rotation(
+    rho: float, times: np.ndarray, given: int | None
+) -> tuple[list[_Combinations], float]:
+    """With the log of its Jacobian. `given` is the number of combinations; None without noise."""
+    if given is not None and abs(rho) < (least := 1e-3 ** (1 / np.diff(times).min())):
+        rho = least  # at zero R would have no eigenvectors of its own
+    R, H = persistence(rho, times[:, None], times), helmert(len(times)).T
+    levels = np.linalg.solve(R, np.ones(len(times)))
+    if given is None:
+        L = np.linalg.cholesky(H.T @ R @ H)
+        contrasts = H @ np.linalg.inv(L).T * np.exp(np.log(np.diag(L)).mean())
+        levels *= len(R) ** 0.5 / levels.sum()
+        return [_Combinations(levels[:, None, None]), _Combinations(contrasts[:, :, None])], 0.0
+    # The tiny addition keeps equal eigenvalues, and so their vectors, in one order.
+    values, vectors = np.linalg.eigh(H.T @ (R + 1e-9 * np.diag(np.arange(len(R)))) @ H)
+    contrasts = H @ (vectors * np.sign(np.exp(np.arange(len(vectors)) / len(R)) @ vectors + 1e-300))
+    link = contrasts.T @ levels + 1e-9 * levels.max()
+    powers = np.array([0, -1, 1, -2])[: min(given, len(values))]
+    basis, triangle = np.linalg.qr(
+        np.column_stack([contrasts @ (link[:, None] * values[:, None] ** powers), levels])
+    )
+    basis = basis * np.sign(np.diag(triangle))
+    sets = [_Combinations(basis[:, None]), _Combinations(basis[:, None, :-1], -1)]
+    sets += [_Combinations(column[:, None, None]) for column in contrasts.T]
+    return sets, np.log(abs(basis[:, -1].sum()) / len(R) ** 0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rotated(Covariance):
+    """Its occasions are the k maps of one copy, whose tables in time are given."""
+
+    tables: dict[str, Table] | None = None
+
+    def in_time(self, kind: str, rows: np.ndarray, columns: np.ndarray, derivatives: bool) -> Table:
+        assert self.tables is not None
+        value, slopes = self.tables[kind]
+        if len(value) == 1:
+            return self.tables[kind]
+        own = np.ix_(rows[:, 1].astype(int), columns[:, 1].astype(int))
+        return Table(value[own], {name: slope[own] for name, slope in slopes.items()})
+
+
+class _Set(NamedTuple):
+    weights: np.ndarray  # of the groups and times: (G T, copies, k)
+    slope: np.ndarray  # theirs in rho
+    sign: int
+    solver: Vecchia | LowRank
+
+
+class Kronecker(Solver):
+    def __init__(
+        self, cells: Cells, covariance: Covariance, noise: Noise, maps: Maps, given: int
+    ) -> None:
+        super().__init__(cells, covariance, noise)
+        self.order = np.lexsort((cells.time, cells.group, cells.place)).reshape(
+            len(cells.points), -1
+        )
+        rho, step = covariance["rho"], _STEP * (1 - covariance["rho"] ** 2)
+        step *= 1 if (cells.times % 1 == 0).all() else rho
+        (here, jacobian), above, below = (
+            _rotation(rho + move, cells.times, given if "noise" in covariance.active else None)
+            for move in (0, step, -step)
+        )
+        self.sets: list[_Set] = []
+        for (weights, sign), up, down in zip(here, above[0], below[0], strict=True):
+            slope = (up.weights - down.weights) / (2 * step)
+            self.sets += self._over_groups(weights, slope, sign, maps)
+        count = -2 * len(cells.points) * cells.groups
+        self.logdet = count * jacobian + sum(own.sign * own.solver.logdet for own in self.sets)
+        self.jacobian_slope = count * (above[1] - below[1]) / (2 * step)
+
+    def _over_groups(
+        self, weights: np.ndarray, slope: np.ndarray, sign: int, maps: Maps
+    ) -> Iterator[_Set]:
+        G, times, whole = self.cells.groups, self.cells.times, self.covariance
+        occasions, F, dF = np.column_stack([0 * times, times]), weights[:, 0], slope[:, 0]
+        cells, blocks = maps(F.shape[1])
+        rotation = helmert(G, full=True)
+        for groups, partners in [(rotation[:1], G - 1), (rotation[1:], -1)][:G]:
+            tables = {}
+            for kind in whole.kinds:
+                value, slopes = whole.in_time(kind, occasions, occasions, True)
+                half = F.T @ np.broadcast_to(value, (len(times),) * 2)
+                change = (
+                    half @ dF + (half @ dF).T + (F.T @ slopes["rho"] @ F if "rho" in slopes else 0)
+                )
+                size = 1 + partners * whole[SHARED[kind]]
+                tables[kind] = Table(
+                    size * half @ F, {"rho": size * change, SHARED[kind]: partners * half @ F}
+                )
+            own: Covariance = _Rotated(
+                *(getattr(whole, f.name) for f in fields(Covariance)), tables
+            )
+            if np.abs(F.sum(axis=0)).max() < 1e-9:  # contrasts
+                own = replace(own, dormant=(*own.dormant, "lasting_field", "lasting_own"))
+            noise = Noise(*(np.full(len(cells), values[0]) for values in self.noise))
+            copies = len(groups) * weights.shape[1]
+            solver: Vecchia | LowRank
+            if len(blocks) > 1 and "common" in own.active:
+                solver = LowRank(cells, own, noise, blocks, [Shared.of(BY_OCCASION, cells)], copies)
+            else:
+                solver = Vecchia(cells, own, noise, blocks, copies)
+            both = (
+                np.einsum("hg,tck->gthck", groups, w).reshape(G * len(w), copies, -1)
+                for w in (weights, slope)
+            )
+            yield _Set(*both, sign, solver)
+
+    def _rotated(self, grid: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """From (S, columns, G T) to a map's cells: (S k, columns * copies)."""
+        S, columns, count = grid.shape
+        maps = (grid.reshape(-1, count) @ weights.reshape(count, -1)).reshape(
+            S, -1, weights.shape[2]
+        )
+        return maps.transpose(0, 2, 1).reshape(S * weights.shape[2], -1)
+
+    def _back(self, maps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The transpose of `_rotated`."""
+        S, (count, copies, k) = len(self.order), weights.shape
+        flat = maps.reshape(S, k, -1).transpose(0, 2, 1).reshape(-1, copies * k)
+        return (flat @ weights.reshape(count, -1).T).reshape(S, -1, count)
+
+    def _on_cells(self, grid: np.ndarray) -> np.ndarray:
+        result = np.empty((len(self.cells), grid.shape[1]))
+        result[self.order] = grid.transpose(0, 2, 1)
+        return result
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        grid = np.ascontiguousarray(values[self.order].transpose(0, 2, 1))
+        return self._on_cells(
+            sum(
+                self._back(solver.solve(self._rotated(grid, weights)), sign * weights)
+                for weights, _, sign, solver in self.sets
+            )
+        )
+
+    def derivatives(self, R: np.ndarray) -> Derivatives:
+        """Rho also moves the rotation."""
+        names, grid = self.covariance.active, np.ascontiguousarray(R[self.order].transpose(0, 2, 1))
+        gradient, information = np.zeros(len(names)), np.zeros((len(names),) * 2)
+        solved, turned = np.zeros((len(grid), len(names), grid.shape[2])), self.jacobian_slope
+        j = names.index("rho")
+        for weights, slope, sign, solver in self.sets:
+            maps = self._rotated(grid, weights)
+            own = solver.derivatives(maps)
+            into = np.eye(len(names))[[names.index(name) for name in solver.covariance.active]]
+            gradient += sign * own.gradient @ into
+            information += sign * into.T @ own.information @ into
+            by_name = own.solved.reshape(len(maps), -1, len(into)) @ into
+            solved += self._back(by_name.transpose(0, 2, 1).reshape(len(maps), -1), sign * weights)
+            turned += 2 * sign * np.vdot(solver.solve(maps), self._rotated(grid, slope))
+            if weights.shape[2] == 1:  # what rho's information has between the copies
+                turn = np.linalg.pinv(weights[:, :, 0]) @ slope[:, :, 0]
+                information[j, j] += len(grid) * ((turn + turn.T) ** 2).sum()
+        gradient[j] += turned
+        return Derivatives(gradient, information, self._on_cells(solved))

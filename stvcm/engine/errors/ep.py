@@ -1,0 +1,186 @@
+"""Expectation propagation (EP): correlated errors on the link scale of another family.
+
+Each row's likelihood f(y | eta) is replaced by a normal *site*: an observation z of eta, with
+variance 1 / tau. The rest is then the Gaussian fit of `gls`, whose V has 1 / tau added. With P as
+there and a = P z, row i's eta has, without its own site, the *cavity* distribution
+
+    mean m = z_i - a_i / P_ii,        variance v = 1 / P_ii - 1 / tau_i.
+
+Let Z, M and V be the integral, mean and variance of N(eta; m, v) f(y_i | eta). The new site is the
+one that would give that mean and variance (Rasmussen and Williams 2006, section 3.6):
+
+    tau = 1 / V - 1 / v,        tau z = M / V - m / v.
+
+Once the sites have settled, the likelihood is the Gaussian one times each Z / N(z; m, v + 1 / tau).
+Its gradient in the covariance is the Gaussian one, and in the family's parameters that of the Z.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import logsumexp
+
+from stvcm.correlation.coordinates import Coordinates
+from stvcm.correlation.model import Sites
+from stvcm.correlation.parts import VARIANCES
+from stvcm.engine.errors.gls import GLS, Regression, State
+from stvcm.engine.parameters import Parameters
+from stvcm.engine.quadratic import grid_derivatives, small_grid
+from stvcm.families import Family
+from stvcm.families.extended import ExtendedFamily
+from stvcm.linalg.columns import chunks
+from stvcm.linalg.rows import Rows
+
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(24)
+_MOST_SWEEPS = 12  # at one point of the search
+_DAMPING = 0.8  # all sites move at once, so each goes only this share of its way
+_FAINTEST = 1e-4  # tau v; a site that should be fainter, or negative, matches the mean alone
+
+
+class Normal(NamedTuple):
+    """A distribution for each row's eta, less its offset."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+    def times(self, sites: Sites) -> Normal:
+        share = self.variance / (self.variance + sites.variance)
+        return Normal(self.mean + share * (sites.z - self.mean), share * sites.variance)
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return -((values - self.mean) ** 2 / self.variance + np.log(2 * np.pi * self.variance)) / 2
+
+
+class Tilted:
+    """The cavities times the likelihoods, by Gauss-Hermite quadrature about a `guess` at that."""
+
+    def __init__(
+        self, rows: Rows, family: Family, scale: float, cavity: Normal, guess: Normal
+    ) -> None:
+        self.rows, self.cavity = rows, cavity
+        for _ in range(10):
+            self.eta = guess.mean + np.sqrt(guess.variance) * _NODES[:, None]
+            self._prior = cavity.log_density(self.eta) - guess.log_density(self.eta)
+            self._prior += np.log(_MASSES / _MASSES.sum())[:, None]
+            terms = self._terms(family, scale)
+            masses = np.exp(terms - logsumexp(terms, axis=0))
+            mean = (masses * self.eta).sum(axis=0)
+            variance = np.maximum(
+                (masses * (self.eta - mean) ** 2).sum(axis=0), guess.variance / 25
+            )
+            guess, before = Normal(mean, variance), guess
+            if not np.isfinite(mean).all():
+                raise np.linalg.LinAlgError("a row's mean has left the range of its family")
+            if _divergence(guess, before).max() < 0.3:
+                break
+        self.moments = guess
+        self.log_z = float(
+            logsumexp(terms, axis=0).sum() + family.saturated(rows.y, rows.weights)(scale)
+        )
+
+    def _terms(self, family: Family, scale: float) -> np.ndarray:
+        return self._prior - family.row_deviances(
+            self.rows.y, self.rows.weights, self.rows.offset + self.eta
+        ) / (2 * scale)
+
+    def log_z_under(self, family: Family, scale: float) -> float:
+        """The sum of log Z."""
+        saturated = family.saturated(self.rows.y, self.rows.weights)(scale)
+        return float(logsumexp(self._terms(family, scale), axis=0).sum() + saturated)
+
+    def sites(self) -> Sites:
+        (m, v), (M, V) = self.cavity, self.moments
+        variance = 1 / np.maximum(1 / V - 1 / v, _FAINTEST / v)
+        return Sites(m + (M - m) * (1 + variance / v), variance)
+
+
+def _divergence(one: Normal, other: Normal) -> np.ndarray:
+    """Twice Kullback and Leibler's, for distributions that are close."""
+    return (one.mean - other.mean) ** 2 / other.variance + np.log(
+        one.variance / other.variance
+    ) ** 2 / 2
+
+
+def family_bounds(family: Family) -> dict[str, tuple[float, float]]:
+    """The family's block of parameters: its own, and then the log of its scale."""
+    bounds = {}
+    if isinstance(family, ExtendedFamily) and family.estimate_shape:
+        bounds = dict(zip(family.parameters, family.bounds.T, strict=True))
+    return bounds | ({} if family.known_scale else {"scale": (-np.inf, np.inf)})
+
+
+def _family_coordinates(state: State) -> np.ndarray:
+    family = state.family
+    own = family.coordinates if isinstance(family, ExtendedFamily) and family.estimate_shape else []
+    return np.append(own, [] if family.known_scale else np.log(state.scale))
+
+
+def _family_at(family: Family, t: np.ndarray) -> tuple[Family, float]:
+    scale = 1.0 if family.known_scale else float(np.exp(t[-1]))
+    estimated = isinstance(family, ExtendedFamily) and family.estimate_shape
+    return (family.at(t) if estimated else family), scale  # type: ignore[attr-defined]
+
+
+class Propagated(GLS):
+    """With the sites updated until they would move the criterion by less than `within`."""
+
+    def __init__(
+        self, model: Regression, coordinates: Coordinates, state: State, within: float
+    ) -> None:
+        for _ in range(_MOST_SWEEPS):
+            super().__init__(model, coordinates, state, within / 10)
+            old, cavity = state.sites, self._cavity()
+            self.tilted = Tilted(model.rows, state.family, state.scale, cavity, cavity.times(old))
+            new = self.tilted.sites()
+            self.unsettled = float(_divergence(cavity.times(new), cavity.times(old)).sum())
+            kept, added = (1 - _DAMPING) / old.variance, _DAMPING / new.variance
+            sites = Sites((kept * old.z + added * new.z) / (kept + added), 1 / (kept + added))
+            state = self.onward = self.state._replace(sites=sites)
+            if self.unsettled < within:
+                break
+        of_sites = Normal(cavity.mean, cavity.variance + old.variance).log_density(old.z).sum()
+        self.excess = 2 * float(of_sites - self.tilted.log_z)
+        self.criterion += self.excess
+        self.x = np.append(self.x, _family_coordinates(state))
+
+    def _cavity(self) -> Normal:
+        rows, (z, variance), p = self.model.rows, self.state.sites, len(self.solution.coefficients)
+        a = self.V.solve((z - rows.multiply(self.solution.coefficients))[:, None])[:, 0]
+        factor, P = self.model.integrated(self.solution), self.V.inverse_diagonal()
+        whole, root = P.copy(), factor.root(np.eye(p))
+        for own in chunks(p, len(z)):
+            P -= (self.V.solve(rows.multiply_many(root[:, own])) ** 2).sum(axis=1)
+        P = np.maximum(P, 1e-4 * whole)  # a row that alone decides a coefficient has no cavity
+        least = 1e-3 * self.state.covariance.total + 1e-7 * variance
+        return Normal(z - a / P, np.maximum(1 / P - variance, np.minimum(least, 1e-4 * variance)))
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters.of(self.coordinates.bounds | family_bounds(self.state.family), VARIANCES)
+
+    def moved(self, x: np.ndarray, within: float) -> Propagated:
+        own, t = np.split(x, [len(self.coordinates.names)])
+        family, scale = _family_at(self.state.family, t)
+        state = self.onward._replace(
+            covariance=self.coordinates.at(own), family=family, scale=scale
+        )
+        return Propagated(self.model, self.coordinates, state, within)
+
+    def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
+        (gradient, curvature), (slope, bend) = self._derivatives, self._in_family
+        return np.append(gradient, slope), block_diag(curvature, bend)
+
+    @cached_property
+    def _in_family(self) -> tuple[np.ndarray, np.ndarray]:
+        """By differences on a small grid, with the cavities held."""
+        t = _family_coordinates(self.state)
+        if not len(t):
+            return t, np.zeros((0, 0))
+        values = [
+            -2 * self.tilted.log_z_under(*_family_at(self.state.family, at)) for at in small_grid(t)
+        ]
+        return grid_derivatives(np.array(values))

@@ -1,0 +1,243 @@
+"""The fit of a model with correlated errors, in stages of the one outer search (`optimize`).
+
+1. Fit the covariance to the residuals of a rough fit, from the best of a few `starts`.
+2. Search roughly with the regression in it, and then estimate the places' multipliers.
+3. Search on. Choose the smoothness if that is asked for, and let parts that lie at zero try again.
+4. Search to the end. An approximate fit then checks itself, and takes more neighbours if it must.
+
+A model with very many columns takes the stages up to 3 on the ones that carry information.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from stvcm.correlation import starts
+from stvcm.correlation.kernels import KERNELS
+from stvcm.correlation.model import Accuracy, FittedErrors, Sites
+from stvcm.correlation.shocks import Multipliers, place_multipliers
+from stvcm.correlation.solvers.choice import AFFORDABLE, Plan
+from stvcm.engine.errors.accuracy import accuracy
+from stvcm.engine.errors.ep import Normal, Propagated, Tilted
+from stvcm.engine.errors.gls import GLS, AtResiduals, Regression, State, narrowed
+from stvcm.engine.large.columns import is_large, strong_columns
+from stvcm.engine.optimize import optimize, propose
+from stvcm.engine.solution import Solution, count_fixed
+from stvcm.families.links import POWERS
+from stvcm.linalg.rows import Rows
+
+# Falls of the criterion that end a search. The second leaves a parameter a fifth of an SE off.
+_FINEST, _ENOUGH, _ROUGH = 1e-7, 0.02, 5.0
+ACCURATE = Accuracy(0.1, 0.03)
+_COSTLIEST = 20 * AFFORDABLE  # a solver to which a fit will refine
+
+
+def is_costly(rows: Rows) -> bool:
+    return is_large(rows.layout) and len(rows.y) * rows.layout.width**2 > AFFORDABLE
+
+
+class ErrorFit:
+    """It holds the search's current point, and its trace so far."""
+
+    def __init__(self, model: Regression, state: State, kind: type[GLS], tolerance: float) -> None:
+        self.errors, self.tolerance = model.errors, tolerance
+        self.trace: list[dict[str, float]] = []
+        self.converged, self.stopped = True, ""
+        self.accuracy: Accuracy | None = None
+        self.point = kind.at(model, state, _ROUGH)
+
+    @property
+    def enough(self) -> float:
+        """Only a small fit with an exact gradient is taken to its very optimum."""
+        point = self.point
+        choice = self.errors.choice(point.state.covariance, point.state.plan)
+        if not choice.exact or point.model.probes or len(self.errors.cells) > 1000:
+            return max(self.tolerance, _ENOUGH * (2.5 if point.model.probes else 1))
+        return max(self.tolerance, _FINEST * (1 if self.errors.gaussian else 1e3))
+
+    def search(self, tolerance: float, state: State | None = None) -> GLS:
+        """On from the current point, or from another `state`."""
+        point = self.point if state is None else self.point.at(self.point.model, state, tolerance)
+        found = optimize(point, tolerance)
+        self.trace += found.trace
+        self.point, self.converged, self.stopped = found.point, found.converged, found.stopped
+        return self.point
+
+    def multipliers(self) -> Multipliers:
+        """They are estimated once, and then held."""
+        errors, point = self.errors, self.point
+        spread, covariance = errors.fixed.get("shock_spread"), point.state.covariance
+        if spread == 0 or not errors.cells.followed or "passing_own" not in covariance.active:
+            return Multipliers()
+        residuals, solution = point.R[:, 0], point.solution
+        if not errors.gaussian and point.model.varying is not None:
+            # Counts say little about them, and a varying coefficient can hide that little by
+            # fitting a few unusual places. So its bends go back, and no test is asked for.
+            bends = solution.coefficients * point.model.varying * ~solution.penalty.fixed
+            residuals = residuals + point.model.rows.multiply(bends)
+        noise = point.V.noise.variance
+        return place_multipliers(
+            errors.cells, covariance, point.V.M @ residuals, noise, errors.gaussian, spread
+        )
+
+    def try_from(self, state: State, handicap: float = 0.0) -> bool:
+        """Search from `state`, and stay there if that ends lower than here plus a `handicap`."""
+        before = self.point, self.converged, self.stopped
+        if self.search(10 * self.enough, state).criterion < before[0].criterion + handicap:
+            return True
+        self.point, self.converged, self.stopped = before
+        return False
+
+    def choose_smoothness(self) -> None:
+        for smoothness in sorted(KERNELS)[1:]:
+            state = self.point.state
+            if not self.try_from(
+                state._replace(covariance=replace(state.covariance, smoothness=smoothness))
+            ):
+                break
+
+    def revive(self) -> None:
+        """A score test: would a part that is at zero grow?"""
+        point, state, best = self.point, self.point.state, None
+        here = point.held_at()
+        gain = _promised(here) + max(5 * self.enough, 1e-5)
+        base = None
+        for covariance in starts.revivals(state.covariance, self.errors.cells, self.errors.fixed):
+            there = point.held_at(covariance=covariance)
+            # A part that wakes may call for another solver, whose likelihood differs a little.
+            base = base or point.held_at(
+                covariance=replace(state.covariance, dormant=covariance.dormant)
+            )
+            if (promised := base.criterion - there.criterion + _promised(there)) > gain:
+                best, gain = covariance, promised
+        if best is not None and base is not None:
+            self.try_from(state._replace(covariance=best), base.criterion - here.criterion)
+
+    def replan(self) -> State:
+        """The current state, with the neighbours that suit it."""
+        state = self.point.state
+        return state._replace(
+            plan=self.errors.solvers.planned(state.covariance, self.point.V.noise, state.plan)
+        )
+
+    def refine(self) -> None:
+        while not self.errors.choice(
+            self.point.state.covariance, plan := self.point.state.plan
+        ).exact:
+            self.accuracy = accuracy(self.point)
+            finer = replace(plan, level=plan.level + 1)
+            cost = self.errors.choice(self.point.state.covariance, finer).cost
+            if (np.array(self.accuracy) < ACCURATE).all() or cost > _COSTLIEST:
+                return
+            self.search(self.enough, self.point.state._replace(plan=finer))
+        self.accuracy = None
+
+    def solution(self, sd_dof: float, sd_charge: float, excess: float = 0.0) -> Solution:
+        """With every variance relative to the scale, which for a Gaussian model is the errors'."""
+        point, model = self.point, self.point.model
+        covariance, plan, sites, family, scale, variances = point.state
+        solution = model.fitted(point.solution.products, variances, self.tolerance)
+        dof, excess = np.inf, excess + point.excess
+        if self.errors.gaussian:
+            scale = covariance.total
+            dof = solution.nobs - model.restricted * count_fixed(model.penalty, model.rows.layout)
+        errors = FittedErrors(
+            covariance=point.coordinates.upright(covariance).scaled(1 / scale),
+            sd_dof=sd_dof,
+            sd_charge=sd_charge,
+            site_excess=excess,
+            held=tuple(name for name in self.errors.fixed if name in covariance.values),
+            sites=None if self.errors.gaussian else Sites(sites.z, sites.variance / scale),
+            plan=plan,
+            accuracy=self.accuracy,
+        )
+        names = list(dict.fromkeys(name for row in self.trace for name in row))
+        return solution.rescaled(scale).amended(
+            family=family,
+            errors=errors,
+            dof=float(dof),
+            criterion=solution.criterion + sd_charge + excess,
+            trace=np.array([[row.get(name, 0.0) for name in names] for row in self.trace]),
+            steps=len(self.trace) - 1,
+            converged=solution.converged and self.converged,
+            stopped=solution.stopped
+            if self.converged
+            else f"the error model did not settle: {self.stopped}",
+        )
+
+
+def _promised(point: AtResiduals) -> float:
+    return propose(point.x, *point.derivatives(), point.parameters).promised
+
+
+def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution:
+    """From a `rough` fit with independent errors."""
+    errors, quick = model.errors, model
+    if is_costly(model.rows):
+        diagonal = rough.factor.system.diagonal
+        quick = narrowed(model, strong_columns(model.penalty, None, diagonal, model.rows.layout))
+    fit = ErrorFit(quick, _start(model, rough), GLS if errors.gaussian else Propagated, tolerance)
+    fit.search(_ROUGH * max(len(errors.cells) / 2500, 1))
+    multipliers, state = fit.multipliers(), fit.replan()
+    changed = multipliers.sd is not None or state.plan != fit.point.state.plan
+    state = state._replace(covariance=replace(state.covariance, sd=multipliers.sd))
+    fit.search(10 * fit.enough, state if changed else None)
+    if errors.smoothness == "auto":
+        fit.choose_smoothness()
+    fit.revive()
+    if quick is not model:
+        fit.point = fit.point.at(model, fit.point.state, _ENOUGH)
+    fit.search(fit.enough)
+    fit.refine()
+    return fit.solution(multipliers.dof, multipliers.charge)
+
+
+def refit_errors(
+    model: Regression, near: Solution, state: State, renew: bool, tolerance: float
+) -> Solution:
+    """From the `state` of a fit that is `near`. Its sites stay as they are, unless they `renew`."""
+    assert near.errors is not None
+    fit = ErrorFit(model, state, Propagated if renew else GLS, tolerance)
+    fit.search(fit.enough)
+    fit.accuracy = near.errors.accuracy
+    return fit.solution(
+        near.errors.sd_dof, near.errors.sd_charge, near.errors.site_excess * (not renew)
+    )
+
+
+def _start(model: Regression, rough: Solution) -> State:
+    rows, errors, family = model.rows, model.errors, rough.family
+    sites, variance, scale = Sites(rows.y - rows.offset, 0 * rows.y), rough.scale, 1.0
+    if not errors.gaussian:
+        eta, scale = rows.multiply(rough.coefficients), rough.scale
+        # The rows' own variance is taken to hide errors of about its size, as far as that is sane.
+        own = scale / np.maximum(family.expected_weights(rows.weights, eta + rows.offset), 1e-300)
+        variance = float(np.median(own)) if family.link in POWERS else 0.5
+        cavity = Normal(eta, np.full(len(eta), variance))
+        sites = Tilted(rows, family, scale, cavity, cavity.times(Sites(eta, own))).sites()
+        weights = 1 / (sites.variance + variance)
+        excess = weights**2 @ ((sites.z - eta) ** 2 - sites.variance) / (weights @ weights)
+        variance = max(float(excess), min(variance, float(np.median(sites.variance))) / 3)
+    R = model.residuals(rough, sites)
+    means = np.bincount(errors.cell, R[:, 0]) / np.bincount(errors.cell)
+    guess = starts.first_guess(errors.names, errors.cells, means, variance, not errors.gaussian)
+    plan = Plan(level=int(not errors.gaussian))
+
+    def at(values: dict[str, float]) -> AtResiduals:
+        state = State(
+            errors.covariance(values), replace(plan, fewer="sampled"), sites, family, scale
+        )
+        return AtResiduals(model, *model.within_bounds(state), R)
+
+    point = at(guess)
+    for changes in starts.alternatives(errors.cells):
+        values = point.state.covariance.values
+        trials = [
+            at(values | change) for change in changes if {*change} & {*point.coordinates.names}
+        ]
+        point = min([point, *trials], key=lambda trial: trial.criterion)
+    if errors.gaussian:
+        point = optimize(point, _ROUGH * (4 if len(errors.cells.times) > 1 else 0.2)).point
+    return point.state._replace(plan=plan)

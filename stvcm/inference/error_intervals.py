@@ -1,0 +1,2 @@
+def error_intervals(problem, solution, level):
+    return {}
