@@ -38,11 +38,12 @@ def covariance(estimates, data, sd=1.0, space=("x", "y"), time="t", group="provi
     def shared(name):
         return np.where(labels[:, None] == labels, 1, get(f"{name}_shared", 1))
 
-    shocks = np.outer(sd, sd) * part("passing") + get("common_sd", 0) ** 2
+    shocks = np.outer(sd, sd) * part("passing") + part("broad") + get("common_sd", 0) ** 2
+    dates = get("date_sd", 0) ** 2 * (times[:, None] == times)
     persistence = get("rho", 0) ** (np.abs(times[:, None] - times) / get("time_step", 1))
     return (
         part("lasting") * shared("lasting")
-        + shocks * persistence * shared("passing")
+        + (shocks * persistence + dates) * shared("passing")
         + get("noise_sd", 0) ** 2 * np.eye(len(data))
     )
 
@@ -51,9 +52,8 @@ def place_sds(fit):
     """sd(s) for each row of the table."""
     model = fit._model
     sd = model.solution.errors.covariance.sd
-    return (
-        1.0 if sd is None else model.rows().in_table_order(sd[model.correlated().route.sites.place])
-    )
+    errors = model.error_model()
+    return 1.0 if sd is None else model.rows().in_table_order(sd[errors.cells.place[errors.cell]])
 
 
 def marginal(model, errors, variances=None):

@@ -142,7 +142,7 @@ class Neighbourhoods:
         points = np.column_stack([points, units.pace * np.clip(both.time[count:], *times[[0, -1]])])
         most = min(max(self.size * len(units.positions) // count, 8), len(units.positions))
         reach = self._trees[0][0].query(points, k=[max(most // 8, 1)])[0]
-        side = 2 ** np.round(np.log2(np.round(reach, 6) + 1e-6))
+        side = 2 ** np.round(np.log2(np.round(reach, 6) + 1e-6) + 1)
         tiles, tile = distinct_rows(np.hstack([np.floor(points / side + 0.382), side]))
         middles = (tiles[:, :-1] + 0.118) * tiles[:, -1:]
         nearest = [

@@ -12,14 +12,13 @@ where E hands a cell's value to its rows. This is exact.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from stvcm.correlation.covariance import Covariance
-from stvcm.correlation.solvers.solver import Derivatives, Noise, Sequential, Solver
+from stvcm.correlation.solvers.solver import Build, Derivatives, Noise, Sequential, Solver
 from stvcm.linalg.columns import summing
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
@@ -33,7 +32,7 @@ class Reduction:
         cell: np.ndarray,
         covariance: Covariance,
         known: np.ndarray,
-        build: Callable[[Covariance, Noise], Solver],
+        build: Build,
     ) -> None:
         """Row i's noise has the variance `known`[i], plus the covariance's own."""
         self.cell, self.covariance, self._build = cell, covariance, build
@@ -100,20 +99,9 @@ class Reduction:
         """The cells' rows of X, whose rows are first scaled by `root`."""
         return rows.summed(self.cell, self.share * root)
 
-    def gram(self, rows: Rows, root: np.ndarray, exchangeable: bool) -> Blocks:
-        """X'V^-1 X, a few columns at a time. If groups are `exchangeable`, V treats them alike."""
-        means, (width, G) = self.means(rows, root), (rows.layout.width, rows.layout.groups)
-        first = means.groups[0].columns
-        alike = G > 1 and exchangeable and all(g.columns.equals(first) for g in means.groups[1:])
-        whole = np.zeros((G, width, 1 if alike else G, width))
-        for group, span, X in means.column_runs(1 if alike else G):
-            whole[:, :, group, span] = means.transposed_by_group(self.solver.solve(X))
-        if alike:
-            own, between = ((b + b.T) / 2 for b in whole[:2, :, 0])
-            gram = replace(Blocks.of_dense(np.array([own - between] * G)), between=between)
-        else:
-            whole = whole.reshape(G * width, -1)
-            gram = Blocks.of_coupled((whole + whole.T) / 2, G)
+    def gram(self, rows: Rows, root: np.ndarray) -> Blocks:
+        """X'V^-1 X."""
+        gram = self.solver.gram(means := self.means(rows, root))
         if self.precision.any():
             of_means = means.gram(np.bincount(self.cell, self.precision)).dense
             gram = replace(

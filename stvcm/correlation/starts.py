@@ -55,11 +55,24 @@ def alternatives(cells: Cells) -> list[list[dict[str, float]]]:
     return [ranges, [{"rho": 0.5 ** (1 / lag)} for lag in lags], turns]
 
 
+def with_multipliers(
+    covariance: Covariance, sd: np.ndarray, cells: Cells, held: Collection[str]
+) -> Covariance:
+    """They set the passing field apart from the broad one, which so wakes at any long range."""
+    covariance = replace(covariance, sd=sd, shortest_broad=cells.extent / 5)
+    if "broad_field" not in covariance.dormant or "broad_field" in held:
+        return covariance
+    start = {"broad_field": covariance["passing_field"] / 8, "broad_range": cells.extent / 2}
+    dormant = tuple(name for name in covariance.dormant if name != "broad_field")
+    return replace(covariance, dormant=dormant).moved(
+        **{k: v for k, v in start.items() if k not in held}
+    )
+
+
 def revivals(covariance: Covariance, cells: Cells, held: Collection[str]) -> Iterator[Covariance]:
     """Covariances with the same variance, from which a part that is at zero might grow.
 
-    A field at zero has no slope in its range, so it can hide a real one at another range. In the
-    same way a low rho can hide noise on top of a persistent series.
+    A field at zero has no slope in its range, so it can hide a real one at another range.
     """
     free = [name for name in covariance.values if name not in held]
     lost = []
@@ -86,6 +99,3 @@ def revivals(covariance: Covariance, cells: Cells, held: Collection[str]) -> Ite
     )
     for reach in _trial_ranges(cells)[1:] if lost else [0.0] * bool(waking):
         yield covariance.moved(**dict.fromkeys(lost, float(reach)))
-    if "noise" in waking and {"rho", "passing_own"} <= {*free} and 0 < covariance["rho"] < 0.4:
-        kept = covariance["passing_own"] * covariance["rho"] / 0.8
-        yield covariance.moved(rho=0.8, passing_own=kept, noise=covariance["passing_own"] - kept)

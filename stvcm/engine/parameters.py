@@ -7,7 +7,7 @@ they can reach zero, and their steps are relative.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Parameters:
     ) -> Parameters:
         lowest, highest = np.reshape(list(bounds.values()), (-1, 2)).T
         return cls(tuple(bounds), lowest, highest, np.array([n in variances for n in bounds], bool))
+
+    def holding(self, zero: np.ndarray) -> Parameters:
+        """With some variances kept at zero."""
+        return replace(self, highest=np.where(zero, 0, self.highest))
 
     def clipped(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.lowest, self.highest)

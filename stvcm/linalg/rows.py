@@ -117,12 +117,12 @@ class Rows:
         blank = Rows.of_mean(np.zeros(label.max() + 1))
         return replace(blank, layout=self.layout, groups=tuple(groups))
 
-    def column_runs(self, groups: int | None = None) -> Iterator[tuple[int, slice, np.ndarray]]:
+    def column_runs(self) -> Iterator[tuple[int, slice, np.ndarray]]:
         """Each group's own columns of X, a few at a time: the group, which they are, and (n, few).
 
-        They are zero in the other groups' rows. It stops after so many `groups`.
+        They are zero in the other groups' rows.
         """
-        for part in self.groups[:groups]:
+        for part in self.groups:
             for span in chunks(self.layout.width, len(self.y)):
                 X = np.zeros((len(self.y), span.stop - span.start))
                 X[part.rows] = part.columns.some(span)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from stvcm.correlation.solvers.gaps import Gaps
 from stvcm.correlation.solvers.kronecker import Kronecker
 from stvcm.correlation.solvers.lowrank import BY_OCCASION, BY_SERIES, LowRank, Shared
 from stvcm.correlation.solvers.neighbours import Conditional, Units, conditioning_blocks
-from stvcm.correlation.solvers.solver import Noise, Solver
+from stvcm.correlation.solvers.solver import Build, Noise
 from stvcm.correlation.solvers.state_space import FEWEST_CELLS, StateSpace, Stretch, stretches
 from stvcm.correlation.solvers.vecchia import Vecchia
 
@@ -40,7 +39,7 @@ class Plan:
 class Choice(NamedTuple):
     name: str
     cost: float
-    build: Callable[[Covariance, Noise], Solver]
+    build: Build
     approximations: tuple[str, ...] = ()  # in words
 
     @property

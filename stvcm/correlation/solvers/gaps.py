@@ -17,7 +17,9 @@ from stvcm.correlation.cells import Cells
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.solvers.kronecker import Kronecker, Maps
 from stvcm.correlation.solvers.solver import Derivatives, Noise, Solver
-from stvcm.linalg.blas import cholesky
+from stvcm.linalg.blas import cholesky, cross_product
+from stvcm.linalg.products import Blocks
+from stvcm.linalg.rows import Rows
 
 
 class Gaps(Solver):
@@ -45,6 +47,12 @@ class Gaps(Solver):
     def solve(self, values: np.ndarray) -> np.ndarray:
         padded = np.pad(values, ((0, len(self.root)), (0, 0)))
         return self.whole.solve(padded)[: len(values)] - self.Q @ (self.Q.T @ values)
+
+    def gram(self, X: Rows) -> Blocks:
+        if X.layout.groups > 1:
+            return super().gram(X)
+        filled = X.transposed_by_group(self.Q)[0]
+        return Blocks.of_dense(self.whole.gram(X).dense - cross_product(filled.T))
 
     def derivatives(self, R: np.ndarray) -> Derivatives:
         """With each gap at its predicted value, and its uncertainty beside it."""

@@ -31,8 +31,11 @@ from stvcm.correlation.kernels import persistence
 from stvcm.correlation.parts import SHARED
 from stvcm.correlation.solvers.lowrank import BY_OCCASION, LowRank, Shared
 from stvcm.correlation.solvers.neighbours import Conditional
+from stvcm.correlation.solvers.panel_gram import gram_of_maps, panel_blocks
 from stvcm.correlation.solvers.solver import Derivatives, Noise, Solver
 from stvcm.correlation.solvers.vecchia import Vecchia
+from stvcm.linalg.products import Blocks
+from stvcm.linalg.rows import Rows
 
 _STEP = 1e-6  # of rho, in differences of the small T by T rotation
 
@@ -90,6 +93,8 @@ class _Rotated(Covariance):
 
 
 class _Set(NamedTuple):
+    in_time: np.ndarray  # the weights of the times alone
+    between_groups: bool
     weights: np.ndarray  # of the groups and times: (G T, copies, k)
     slope: np.ndarray  # theirs in rho
     sign: int
@@ -107,7 +112,7 @@ class Kronecker(Solver):
         rho, step = covariance["rho"], _STEP * (1 - covariance["rho"] ** 2)
         step *= 1 if (cells.times % 1 == 0).all() else rho
         (here, jacobian), above, below = (
-            _rotation(rho + move, cells.times, given if "noise" in covariance.active else None)
+            _rotation(rho + move, cells.times, given if covariance["noise"] else None)
             for move in (0, step, -step)
         )
         self.sets: list[_Set] = []
@@ -153,7 +158,7 @@ class Kronecker(Solver):
                 np.einsum("hg,tck->gthck", groups, w).reshape(G * len(w), copies, -1)
                 for w in (weights, slope)
             )
-            yield _Set(*both, sign, solver)
+            yield _Set(weights, partners < 0, *both, sign, solver)
 
     def _rotated(self, grid: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """From (S, columns, G T) to a map's cells: (S k, columns * copies)."""
@@ -179,9 +184,27 @@ class Kronecker(Solver):
         return self._on_cells(
             sum(
                 self._back(solver.solve(self._rotated(grid, weights)), sign * weights)
-                for weights, _, sign, solver in self.sets
+                for *_, weights, _, sign, solver in self.sets
             )
         )
+
+    def gram(self, X: Rows) -> Blocks:
+        """Groups that have the same X need one matrix for their mean, and one for all contrasts.
+
+        X may lack the last cells, which then count as zero.
+        """
+        G, width, first = X.layout.groups, X.layout.width, X.groups[0].columns
+        if not all(own.columns.equals(first) for own in X.groups[1:]):
+            return super().gram(X)
+        row = self.order[:, : len(self.cells.times)]
+        blocks, grams = (
+            list(panel_blocks(first, np.where(row < len(X.y), row, -1))),
+            np.zeros((min(G, 2), width, width)),
+        )
+        for in_time, contrast, *_, sign, solver in self.sets:
+            grams[int(contrast)] += sign * gram_of_maps(solver, in_time, blocks)
+        own = Blocks.of_dense(np.broadcast_to(grams[-1], (G, *grams[-1].shape)))
+        return replace(own, between=(grams[0] - grams[1]) / G) if G > 1 else own
 
     def derivatives(self, R: np.ndarray) -> Derivatives:
         """Rho also moves the rotation."""
@@ -189,7 +212,7 @@ class Kronecker(Solver):
         gradient, information = np.zeros(len(names)), np.zeros((len(names),) * 2)
         solved, turned = np.zeros((len(grid), len(names), grid.shape[2])), self.jacobian_slope
         j = names.index("rho")
-        for weights, slope, sign, solver in self.sets:
+        for *_, weights, slope, sign, solver in self.sets:
             maps = self._rotated(grid, weights)
             own = solver.derivatives(maps)
             into = np.eye(len(names))[[names.index(name) for name in solver.covariance.active]]
@@ -202,4 +225,17 @@ class Kronecker(Solver):
                 turn = np.linalg.pinv(weights[:, :, 0]) @ slope[:, :, 0]
                 information[j, j] += len(grid) * ((turn + turn.T) ** 2).sum()
         gradient[j] += turned
-        return Derivatives(gradient, information, self._on_cells(solved))
+        found = Derivatives(gradient, information, self._on_cells(solved))
+        if "noise" in names and not self.covariance["noise"]:
+            self._score_noise(found, R, names.index("noise"))
+        return found
+
+    def _score_noise(self, found: Derivatives, R: np.ndarray, j: int) -> None:
+        """Without noise the rotation is not orthogonal, so its derivatives are taken whole."""
+        a, slope = self.solve(R), self.noise.slope[0]
+        trace = sum(
+            own.solver.inverse_diagonal().sum() * (own.weights**2).sum() for own in self.sets
+        )
+        found.gradient[j] = slope * (trace - np.vdot(a, a))
+        found.solved[:, j] = self.solve(slope * a[:, :1])[:, 0]
+        found.information[j] = found.information[:, j] = slope * a[:, 0] @ found.solved

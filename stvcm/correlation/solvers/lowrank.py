@@ -32,6 +32,7 @@ from stvcm.correlation.solvers.vecchia import Vecchia
 from stvcm.linalg.blas import cholesky, cross_product, product
 from stvcm.linalg.columns import chunks, summing
 
+_FEW = 64
 BY_OCCASION, BY_SERIES = ("common", "date"), ("lasting_field", "lasting_own")
 
 
@@ -71,7 +72,7 @@ class LowRank(Sequential):
     ) -> None:
         super().__init__(cells, covariance, noise)
         self.near = Vecchia(cells, rest_of(covariance, shared), noise, blocks, copies)
-        self.Et, self.copies = indicators(shared), copies
+        self.Et, self.copies, self.count = indicators(shared), copies, self.near.count
         self.index = self.Et.indices.reshape(len(cells), -1)  # each cell's values
         self.C = [
             covariance.only(own.parts).on(cells.points, cells.patch(own.owners), derivatives=True)
@@ -92,8 +93,15 @@ class LowRank(Sequential):
         """E u, from V0^-1 times the errors."""
         return self.Et.T @ (self.root @ (self.root.T @ (self.Et @ solved)))
 
+    @cached_property
+    def removed(self) -> np.ndarray:
+        """Y, such that V^-1 = V0^-1 - Y Y'. It is kept only if there are few values."""
+        return self.near.solve(self.Et.T @ self.root)
+
     def solve(self, values: np.ndarray) -> np.ndarray:
         solved = self.near.solve(values)
+        if self.root.shape[1] <= min(values.shape[1], _FEW):
+            return solved - self.removed @ (self.removed.T @ values)
         return solved - self.near.solve(self._predicted(solved))
 
     def whiten(self, values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ import numpy as np
 
 from stvcm.correlation.cells import Cells
 from stvcm.correlation.covariance import Covariance
+from stvcm.linalg.products import Blocks
+from stvcm.linalg.rows import Rows
 
 
 class Noise(NamedTuple):
@@ -46,6 +48,7 @@ class Solver(ABC):
 
     def __init__(self, cells: Cells, covariance: Covariance, noise: Noise) -> None:
         self.cells, self.covariance, self.noise = cells, covariance, noise
+        self.count = len(cells)  # those whose likelihood it gives
 
     @abstractmethod
     def solve(self, values: np.ndarray) -> np.ndarray:
@@ -53,6 +56,15 @@ class Solver(ABC):
 
     @abstractmethod
     def derivatives(self, R: np.ndarray) -> Derivatives: ...
+
+    def gram(self, X: Rows) -> Blocks:
+        """X'V^-1 X, a few columns at a time."""
+        width, G = X.layout.width, X.layout.groups
+        whole = np.zeros((G, width, G, width))
+        for group, span, columns in X.column_runs():
+            whole[:, :, group, span] = X.transposed_by_group(self.solve(columns))
+        whole = whole.reshape(G * width, -1)
+        return Blocks.of_coupled((whole + whole.T) / 2, G)
 
     def in_order(self, sums: Counter[str]) -> np.ndarray:
         """A gradient, from its entries' names."""
@@ -88,3 +100,6 @@ class Exact(Sequential):
     @abstractmethod
     def kriging(self, covariance: Covariance, both: Cells) -> Kriging:
         """`both` has this solver's cells and then the new ones, and `covariance` covers them."""
+
+
+Build = Callable[[Covariance, Noise], Solver]

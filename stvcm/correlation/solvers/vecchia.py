@@ -50,6 +50,7 @@ class Vecchia(Sequential):
     ) -> None:
         super().__init__(cells, covariance, noise)
         self.blocks, self.copies, self.logdet = blocks, copies, 0.0
+        self.count = sum(block.new for block in blocks)
         keep = sum(len(block.patch.cells) ** 2 for block in blocks) <= _MOST_KEPT
         self.U: list[np.ndarray] = []  # (new, M) for each block
         self._factors: list[np.ndarray | None] = []

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from stvcm.correlation.model import Accuracy
-from stvcm.engine.errors.gls import GLS, AtResiduals
+from stvcm.engine.errors.gls import GLS
 from stvcm.engine.optimize import propose
 
 _MOST_CONTRASTS = 24
@@ -32,7 +32,7 @@ def accuracy(point: GLS) -> Accuracy:
         for g in (gradient[:count] + change, gradient[:count])
     )
     moved = rough.coordinates.at(rough.parameters.clipped(rough.x + next(steps) - next(steps)))
-    other = AtResiduals(model, rough.coordinates, rough.state._replace(covariance=moved), None).V
+    other = model.reduction(rough.state._replace(covariance=moved))
 
     fixed = np.flatnonzero(model.penalty.fixed[: model.rows.layout.width])[:_MOST_CONTRASTS]
     contrasts = 1.0 * (np.arange(len(solution.coefficients))[:, None] == fixed)

@@ -17,6 +17,7 @@ import numpy as np
 from stvcm.correlation import starts
 from stvcm.correlation.kernels import KERNELS
 from stvcm.correlation.model import Accuracy, FittedErrors, Sites
+from stvcm.correlation.parts import VARIANCES
 from stvcm.correlation.shocks import Multipliers, place_multipliers
 from stvcm.correlation.solvers.choice import AFFORDABLE, Plan
 from stvcm.engine.errors.accuracy import accuracy
@@ -54,8 +55,13 @@ class ErrorFit:
         point = self.point
         choice = self.errors.choice(point.state.covariance, point.state.plan)
         if not choice.exact or point.model.probes or len(self.errors.cells) > 1000:
-            return max(self.tolerance, _ENOUGH * (2.5 if point.model.probes else 1))
+            return max(self.tolerance, _ENOUGH * (10 if point.model.probes else 1))
         return max(self.tolerance, _FINEST * (1 if self.errors.gaussian else 1e3))
+
+    @property
+    def rough(self) -> float:
+        """For the stages that the last one follows."""
+        return min(10 * self.enough, max(self.tolerance, 0.5))
 
     def search(self, tolerance: float, state: State | None = None) -> GLS:
         """On from the current point, or from another `state`."""
@@ -85,7 +91,7 @@ class ErrorFit:
     def try_from(self, state: State, handicap: float = 0.0) -> bool:
         """Search from `state`, and stay there if that ends lower than here plus a `handicap`."""
         before = self.point, self.converged, self.stopped
-        if self.search(10 * self.enough, state).criterion < before[0].criterion + handicap:
+        if self.search(self.rough, state).criterion < before[0].criterion + handicap:
             return True
         self.point, self.converged, self.stopped = before
         return False
@@ -101,19 +107,24 @@ class ErrorFit:
     def revive(self) -> None:
         """A score test: would a part that is at zero grow?"""
         point, state, best = self.point, self.point.state, None
-        here = point.held_at()
-        gain = _promised(here) + max(5 * self.enough, 1e-5)
-        base = None
+        build, gain = (
+            self.errors.choice(state.covariance, state.plan).build,
+            max(2 * self.enough, 1e-5),
+        )
         for covariance in starts.revivals(state.covariance, self.errors.cells, self.errors.fixed):
-            there = point.held_at(covariance=covariance)
-            # A part that wakes may call for another solver, whose likelihood differs a little.
-            base = base or point.held_at(
-                covariance=replace(state.covariance, dormant=covariance.dormant)
+            there = point.held_at(build, covariance=covariance)
+            zero, parameters = there.parameters.is_variance & (there.x == 0), there.parameters
+            woken, asleep = (
+                propose(there.x, *there.derivatives(), own)
+                for own in (parameters, parameters.holding(zero))
             )
-            if (promised := base.criterion - there.criterion + _promised(there)) > gain:
-                best, gain = covariance, promised
-        if best is not None and base is not None:
-            self.try_from(state._replace(covariance=best), base.criterion - here.criterion)
+            if woken.promised - asleep.promised > gain:
+                growing = np.array(parameters.names)[woken.move > 0]
+                dormant = tuple(name for name in state.covariance.dormant if name not in growing)
+                best, gain = replace(covariance, dormant=dormant), woken.promised - asleep.promised
+        if best is not None:  # a part that wakes may call for another solver, and so no comparison
+            woke = best.dormant != state.covariance.dormant
+            self.try_from(state._replace(covariance=best), np.inf if woke else 0)
 
     def replan(self) -> State:
         """The current state, with the neighbours that suit it."""
@@ -168,10 +179,6 @@ class ErrorFit:
         )
 
 
-def _promised(point: AtResiduals) -> float:
-    return propose(point.x, *point.derivatives(), point.parameters).promised
-
-
 def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution:
     """From a `rough` fit with independent errors."""
     errors, quick = model.errors, model
@@ -182,8 +189,12 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
     fit.search(_ROUGH * max(len(errors.cells) / 2500, 1))
     multipliers, state = fit.multipliers(), fit.replan()
     changed = multipliers.sd is not None or state.plan != fit.point.state.plan
-    state = state._replace(covariance=replace(state.covariance, sd=multipliers.sd))
-    fit.search(10 * fit.enough, state if changed else None)
+    if multipliers.sd is not None:
+        scaled = starts.with_multipliers(
+            state.covariance, multipliers.sd, errors.cells, errors.fixed
+        )
+        state = state._replace(covariance=scaled)
+    fit.search(fit.rough, state if changed else None)
     if errors.smoothness == "auto":
         fit.choose_smoothness()
     fit.revive()
@@ -231,13 +242,22 @@ def _start(model: Regression, rough: Solution) -> State:
         )
         return AtResiduals(model, *model.within_bounds(state), R)
 
+    def best_size(point: AtResiduals) -> tuple[float, float]:
+        """The criterion, if all variances may be multiplied by one factor; and that factor."""
+        if not errors.gaussian or any(errors.fixed.get(name) for name in VARIANCES):
+            return point.criterion, 1.0
+        count = point.V.solver.count + len(errors.cell) - len(errors.cells)
+        factor = max(point.criterion - point.V.logdet, 1e-300) / count
+        return point.V.logdet + count * np.log(factor), factor
+
     point = at(guess)
     for changes in starts.alternatives(errors.cells):
         values = point.state.covariance.values
         trials = [
             at(values | change) for change in changes if {*change} & {*point.coordinates.names}
         ]
-        point = min([point, *trials], key=lambda trial: trial.criterion)
+        point = min([point, *trials], key=best_size)
     if errors.gaussian:
+        point = at(point.state.covariance.scaled(best_size(point)[1]).values)
         point = optimize(point, _ROUGH * (4 if len(errors.cells.times) > 1 else 0.2)).point
     return point.state._replace(plan=plan)

@@ -18,7 +18,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from stvcm.correlation.model import ErrorModel, Sites
 from stvcm.correlation.parts import VARIANCES
 from stvcm.correlation.reduction import Reduction
 from stvcm.correlation.solvers.choice import Plan
+from stvcm.correlation.solvers.solver import Build
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.parameters import Parameters
 from stvcm.engine.penalty import Penalty
@@ -86,8 +87,9 @@ class Regression:
         inside = coordinates.at(coordinates.of(state.covariance))
         return coordinates, state._replace(covariance=inside)
 
-    def reduction(self, state: State, sequential: bool = False) -> Reduction:
-        return self.errors.reduction(state.covariance, state.sites.variance, state.plan, sequential)
+    def reduction(self, state: State, build: Build | None = None) -> Reduction:
+        build = build or self.errors.choice(state.covariance, state.plan).build
+        return Reduction(self.errors.cell, state.covariance, state.sites.variance, build)
 
     def fitted(
         self, products: CrossProducts, start: np.ndarray | None, tolerance: float
@@ -132,13 +134,23 @@ class AtResiduals:
     variances = np.zeros(0)
 
     def __init__(
-        self, model: Regression, coordinates: Coordinates, state: State, R: np.ndarray | None
+        self,
+        model: Regression,
+        coordinates: Coordinates,
+        state: State,
+        R: np.ndarray,
+        build: Build | None = None,
     ) -> None:
-        self.model, self.coordinates, self.state = model, coordinates, state
-        self.x, self.V = coordinates.of(state.covariance), model.reduction(state)
-        if R is not None:
-            self.R = R
-            self.criterion = self.V.logdet + float(np.vdot(R, self.V.solve(R)))
+        self.model, self.coordinates, self.state, self._R = model, coordinates, state, R
+        self.x, self.V = coordinates.of(state.covariance), model.reduction(state, build)
+
+    @cached_property
+    def R(self) -> np.ndarray:
+        return self._R
+
+    @cached_property
+    def criterion(self) -> float:
+        return self.V.logdet + float(np.vdot(self.R, self.V.solve(self.R)))
 
     @property
     def parameters(self) -> Parameters:
@@ -170,15 +182,13 @@ class GLS(AtResiduals):
     def __init__(
         self, model: Regression, coordinates: Coordinates, state: State, within: float
     ) -> None:
-        super().__init__(model, coordinates, state, None)
+        super().__init__(model, coordinates, state, np.zeros(0))
         if model.on_step is not None:
             model.on_step()
-        z, root, errors = state.sites.z, model.root, model.errors
+        z, root = state.sites.z, model.root
         solved = root * self.V.solve((root * z)[:, None])[:, 0]
-        choice = errors.choice(state.covariance, state.plan)
-        exchangeable = errors.solvers.even and not errors.cells.gaps and choice.name != "vecchia"
         products = CrossProducts(
-            self.V.gram(model.rows, root, exchangeable),
+            self.V.gram(model.rows, root),
             model.rows.transposed(solved),
             float(z @ solved),
             len(z),
@@ -189,7 +199,7 @@ class GLS(AtResiduals):
         self.state = state._replace(variances=self.variances)
 
     @cached_property
-    def R(self) -> np.ndarray:  # type: ignore[override]
+    def R(self) -> np.ndarray:
         return self.model.residuals(self.solution, self.state.sites)
 
     def moved(self, x: np.ndarray, within: float) -> GLS:
@@ -201,10 +211,11 @@ class GLS(AtResiduals):
         """The first point of a search."""
         return cls(model, *model.within_bounds(state), within)
 
-    def held_at(self, **changes: object) -> AtResiduals:
-        """Its residuals, under another state."""
-        state = self.state._replace(**changes)  # type: ignore[arg-type]
-        return AtResiduals(self.model, self.model.coordinates(state.covariance), state, self.R)
+    def held_at(self, build: Build | None = None, **changes: Any) -> AtResiduals:
+        """Its residuals, under another state. `build` can keep the solver from changing."""
+        state = self.state._replace(**changes)
+        coordinates = self.model.coordinates(state.covariance)
+        return AtResiduals(self.model, coordinates, state, self.R, build)
 
     def _taken(self, solved: np.ndarray) -> np.ndarray:
         """The smooths' variances adjust themselves too. Their own h are X S_a b."""

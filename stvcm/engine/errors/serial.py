@@ -28,7 +28,9 @@ from stvcm.linalg.products import CrossProducts
 from stvcm.linalg.rows import Rows
 
 LARGEST_RHO = 0.999
+_ENOUGH = 1e-4  # a promised fall, after which the last step goes unchecked
 _STEP = 1e-5
+_WIDE = 200  # columns, from which a fit costs far more than a pass over its rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,20 +122,14 @@ def fit_serial(
     start = None if near is None else near.variances * (1 if zero is None else ~zero)
     signs = [1.0, -1.0][: 1 + series.signed] if (series.gaps % 1).any() else [0.0]
     models = [_Model(rows, series, penalty, restricted, zero, on_step, sign) for sign in signs]
-    if near is None:
-        products = products or rows.products(rows.weights, rows.y - rows.offset)
-        system = build_system(products.gram)
-        precision = penalty.precision(starting_variances(penalty, system.diagonal), system.diagonal)
-        coefficients = system.factor(precision).solve(products.rhs)
-    residuals = rows.y - rows.predictor(coefficients if near is None else near.coefficients)
-    grid = [
-        (m, x)
-        for m in models
-        for x in np.arange(m.parameters.lowest[0], m.parameters.highest[0], 0.3)
-    ]
-    model, x = min(grid, key=lambda pair: pair[0].of_residuals(residuals, pair[1]))
-
-    found = optimize(_Point(model, np.array([x]), start, 0.1), max(tolerance, 1e-3))
+    rho = None if near is None else near.rho
+    if rho is None:
+        rho = _guess(models, products or rows.products(rows.weights, rows.y - rows.offset))
+    model = next(own for own in models if own.sign * rho >= 0)
+    x = model.x(rho or 1e-3)
+    found = optimize(
+        _Point(model, model.parameters.clipped(np.array([x])), start, 0.1), max(tolerance, _ENOUGH)
+    )
     point = found.point
     x = model.parameters.clipped(point.x + found.last_move)
     solution = _Point(model, x, point.variances, tolerance).solution
@@ -144,3 +140,24 @@ def fit_serial(
         converged=solution.converged and found.converged,
         stopped=solution.stopped if found.converged else found.stopped,
     )
+
+
+def _guess(models: list[_Model], products: CrossProducts) -> float:
+    """The rho of a rough fit's residuals. A grid finds its valley, and its sign."""
+    rows, penalty, dense = models[0].rows, models[0].penalty, models[0].rows.layout.dense
+    system = build_system(products.gram)
+    precision = penalty.precision(starting_variances(penalty, system.diagonal), system.diagonal)
+    coefficients = system.factor(precision).solve(products.rhs)
+    if rows.layout.effects and dense >= _WIDE:  # the levels have hidden some of the correlation
+        coefficients[dense:], random = 0, penalty.weights[:, dense:]
+        weights = np.pad(random[random.any(axis=1)], ((0, 0), (1, 0)))
+        alone = rows.with_mean_alone(rows.y - rows.predictor(coefficients))
+        return fit_serial(alone, models[0].series, Penalty.of(weights), tolerance=0.1).rho or 0.0
+    residuals = rows.y - rows.predictor(coefficients)
+    grid = [
+        (m, x)
+        for m in models
+        for x in np.arange(m.parameters.lowest[0], m.parameters.highest[0], 0.3)
+    ]
+    model, x = min(grid, key=lambda pair: pair[0].of_residuals(residuals, pair[1]))
+    return model.rho(x)
