@@ -47,6 +47,7 @@ class Covariance:
     smoothness: float = 0.5
     dormant: tuple[str, ...] = ()  # parts at zero, which the search and the solvers pass over
     shortest_broad: float = 0.0  # the least range of the broad field
+    first_knot: int | None = None  # the places from this one on have no own parts
 
     def __getitem__(self, name: str) -> float:
         return self.values.get(name, 0.0)
@@ -61,6 +62,11 @@ class Covariance:
         """With the other parts dormant."""
         others = [name for name in VARIANCES if name not in parts]
         return replace(self, dormant=(*self.dormant, *others))
+
+    def with_knots(self, places: int, total: int) -> Covariance:
+        """For the `places` that it has, and then knots up to a `total`."""
+        sd = None if self.sd is None else np.pad(self.sd, (0, total - places), constant_values=1)
+        return replace(self, sd=sd, first_knot=places)
 
     @cached_property
     def active(self) -> list[str]:
@@ -104,12 +110,12 @@ class Covariance:
             part, variance, (total, slopes) = PARTS[name], self[name], tables[PARTS[name].time]
             if not (variance or derivatives):
                 continue
-            own = (
-                {name: _ONE if part.space == "all" else 1.0 * (distance == 0)}
-                if not part.range
-                else {}
-            )
-            if part.range:
+            own = {name: _ONE}
+            if part.space == "own":
+                own[name] = (
+                    1.0 * (rows[:, None] == columns) * (columns < (self.first_knot or np.inf))
+                )
+            elif part.range:
                 u = self.kernel.scaled(distance, self[part.range])
                 own[name] = self.kernel.value(u)
                 if derivatives and variance:

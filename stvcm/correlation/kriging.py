@@ -126,7 +126,7 @@ class Neighbourhoods:
         points = self.units.positions
         among = np.concatenate(list(levels(points, 32)))
         trees = [(KDTree(points[among]), among, 1.0)]
-        if self.units.pace and self.units.windows == 1:
+        if self.units.dated:
             trees.append((KDTree(points[among, :-1]), among, 0.6))
         while len(among := among[: len(among) // 8]) > 4:
             trees.append((KDTree(points[among]), among, 0.2))

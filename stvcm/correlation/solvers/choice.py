@@ -14,14 +14,20 @@ from stvcm.correlation.solvers.dense import Dense
 from stvcm.correlation.solvers.gaps import Gaps
 from stvcm.correlation.solvers.kronecker import Kronecker
 from stvcm.correlation.solvers.lowrank import BY_OCCASION, BY_SERIES, LowRank, Shared
-from stvcm.correlation.solvers.neighbours import Conditional, Units, conditioning_blocks
+from stvcm.correlation.solvers.neighbours import (
+    Conditional,
+    Neighbours,
+    Units,
+    find_neighbours,
+    has_long_series,
+)
 from stvcm.correlation.solvers.solver import Build, Noise
 from stvcm.correlation.solvers.state_space import FEWEST_CELLS, StateSpace, Stretch, stretches
-from stvcm.correlation.solvers.vecchia import Vecchia
 
 AFFORDABLE = 8e9  # multiplications for one step of the search: a part of a second
 MOST_GAPS = 150  # in a panel; each is one more column in every solve and gradient
 _BLOCK = 128  # places in a block of a map
+_KNOTS = 2  # blocks' worth
 _MOST_SHARED = 2500  # values of the parts that are taken in low rank
 _SAMPLED_BLOCKS = 60
 
@@ -63,7 +69,7 @@ class Solvers:
     cells: Cells
     columns: int  # of the model
     even: bool  # whether all cells have the same noise
-    _blocks: dict[tuple[Plan, int], tuple[Cells, list[Conditional]]] = field(default_factory=dict)
+    _found: dict[tuple[Plan, int], Neighbours] = field(default_factory=dict)
 
     def choose(self, covariance: Covariance, plan: Plan, sequential: bool = False) -> Choice:
         """With `sequential`, among those that can whiten and draw."""
@@ -144,7 +150,7 @@ class Solvers:
     def _shared(self) -> list[Shared]:
         if len(self.cells.points) == 1:
             return []
-        long_series = self.units(Plan()).windows > 1
+        long_series = has_long_series(self.cells)
         return [
             Shared.of(parts, self.cells) for parts in [BY_OCCASION, BY_SERIES][: 1 + long_series]
         ]
@@ -156,61 +162,72 @@ class Solvers:
     def _state_space(self, covariance: Covariance, noise: Noise) -> StateSpace:
         return StateSpace(self.cells, covariance, noise, self._stretches)
 
-    def _vecchia(self, plan: Plan, covariance: Covariance, noise: Noise) -> Vecchia | LowRank:
-        blocks = self._conditionals(plan, 0, self.cells, self.block_size(plan))
-        if shared := self.shared(covariance, plan):
-            return LowRank(self.cells, covariance, noise, blocks, shared)
-        return Vecchia(self.cells, covariance, noise, blocks)
+    def _vecchia(self, plan: Plan, covariance: Covariance, noise: Noise) -> LowRank:
+        found = self._neighbours(plan, 0, self.cells, self.block_size(plan))
+        return LowRank(self.cells, covariance, noise, *found, self.shared(covariance, plan))
 
-    def _maps(self, plan: Plan, size: int, count: int) -> tuple[Cells, list[Conditional]]:
+    def _maps(self, plan: Plan, size: int, count: int) -> tuple[Cells, Neighbours]:
         """`count` values at each place, for `Kronecker`."""
-        place, time = np.divmod(np.arange(len(self.cells.points) * count), count)
-        cells = replace(self.cells, place=place, time=1.0 * time, group=0 * place)
-        if size == len(cells.points):
-            return cells, [Conditional(cells.patch(), len(cells))]
-        if count == 1:
-            return cells, self._conditionals(plan, 1, cells, size)
-        if (plan, count) not in self._blocks:
-            self._blocks[plan, count] = (
-                cells,
-                [
-                    Conditional(
-                        cells.patch((count * patch.cells[:, None] + np.arange(count)).ravel()),
-                        count * new,
-                    )
-                    for patch, new in self._maps(plan, size, 1)[1]
-                ],
-            )
-        return self._blocks[plan, count]
 
-    def _conditionals(self, plan: Plan, count: int, cells: Cells, size: int) -> list[Conditional]:
-        if (plan, count) not in self._blocks:
+        def repeated(cells: Cells) -> Cells:
+            own = cells.take(np.arange(len(cells)).repeat(count))
+            return replace(own, time=np.tile(1.0 * np.arange(count), len(cells)))
+
+        place = np.arange(len(self.cells.points))
+        cells = replace(self.cells, place=place, time=0.0 * place, group=0 * place)
+        if size == len(cells):
+            cells = repeated(cells)
+            return cells, Neighbours(cells, [Conditional(cells.patch(), len(cells))])
+        if (plan, count) not in self._found:
+            extended, blocks = self._neighbours(plan, 1, cells, size)
+            extended = repeated(extended)
+            runs = [
+                (count * patch.cells[:, None] + np.arange(count)).ravel() for patch, _ in blocks
+            ]
+            blocks = [
+                Conditional(extended.patch(own), count * b.new)
+                for own, b in zip(runs, blocks, strict=True)
+            ]
+            self._found[plan, count] = Neighbours(extended, blocks)
+        return repeated(cells), self._found[plan, count]
+
+    def _neighbours(self, plan: Plan, count: int, cells: Cells, size: int) -> Neighbours:
+        if (plan, count) not in self._found:
             if not plan.fewer:
-                blocks = conditioning_blocks(cells, self.units(plan, cells), size)
+                found = find_neighbours(cells, self.units(plan, cells), size, _KNOTS * size)
             else:
-                blocks = self._conditionals(replace(plan, fewer=""), count, cells, size)
+                found = self._neighbours(replace(plan, fewer=""), count, cells, size)
             if plan.fewer == "halved":
-                blocks = [block.halved(cells) for block in blocks]
+                found = found._replace(
+                    blocks=[block.halved(found.extended) for block in found.blocks]
+                )
             elif plan.fewer and len(self.cells.times) == 1:  # each is a likelihood of its own
-                blocks = blocks[:: len(blocks) // _SAMPLED_BLOCKS + 1]
-            self._blocks[plan, count] = cells, blocks
-        return self._blocks[plan, count][1]
+                found = found._replace(
+                    blocks=found.blocks[:: len(found.blocks) // _SAMPLED_BLOCKS + 1]
+                )
+            self._found[plan, count] = found
+        return self._found[plan, count]
 
     def planned(self, covariance: Covariance, noise: Noise, plan: Plan) -> Plan:
         """With the neighbours that suit this covariance.
 
         Vecchia's log determinant exceeds the true one by twice the approximation's Kullback-Leibler
-        divergence. So the best pace for dated points is the one with the least.
+        divergence. So the best pace is the one with the least.
         """
         if "anisotropy_ratio" in covariance.values:
             turn = covariance["anisotropy_ratio"], covariance["anisotropy_direction"]
             plan = replace(plan, anisotropy=turn)
-        dated = "passing_range" in covariance.values and not self.cells.followed
-        if not dated or self.choose(covariance, plan).exact:
+        timed = "passing_range" in covariance.values and not self.cells.followed
+        if (
+            not (timed or has_long_series(self.cells))
+            or self.choose(covariance, plan).name != "vecchia"
+        ):
             return plan
         pace = covariance["passing_range"] * -np.log(max(abs(covariance["rho"]), 0.05))
-        plans = [replace(plan, pace=share * pace) for share in (0, 0.2, 1)]
+        plans = [
+            replace(plan, pace=own) for own in ([0, pace / 5, pace] if timed else [0.4, 1, 2.5])
+        ]
         plan = min(plans, key=lambda own: self._vecchia(own, covariance, noise).logdet)
-        for key in [key for key in self._blocks if key[0] != plan]:
-            del self._blocks[key]
+        for key in [key for key in self._found if key[0] != plan]:
+            del self._found[key]
         return plan

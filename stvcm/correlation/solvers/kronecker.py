@@ -30,7 +30,7 @@ from stvcm.correlation.covariance import Covariance, Table
 from stvcm.correlation.kernels import persistence
 from stvcm.correlation.parts import SHARED
 from stvcm.correlation.solvers.lowrank import BY_OCCASION, LowRank, Shared
-from stvcm.correlation.solvers.neighbours import Conditional
+from stvcm.correlation.solvers.neighbours import Neighbours
 from stvcm.correlation.solvers.panel_gram import gram_of_maps, panel_blocks
 from stvcm.correlation.solvers.solver import Derivatives, Noise, Solver
 from stvcm.correlation.solvers.vecchia import Vecchia
@@ -40,7 +40,7 @@ from stvcm.linalg.rows import Rows
 _STEP = 1e-6  # of rho, in differences of the small T by T rotation
 
 # From the number of values at each place, to those cells and their blocks.
-Maps = Callable[[int], tuple[Cells, list[Conditional]]]
+Maps = Callable[[int], tuple[Cells, Neighbours]]
 
 
 class _Combinations(NamedTuple):
@@ -128,7 +128,7 @@ class Kronecker(Solver):
     ) -> Iterator[_Set]:
         G, times, whole = self.cells.groups, self.cells.times, self.covariance
         occasions, F, dF = np.column_stack([0 * times, times]), weights[:, 0], slope[:, 0]
-        cells, blocks = maps(F.shape[1])
+        cells, (extended, blocks) = maps(F.shape[1])
         rotation = helmert(G, full=True)
         for groups, partners in [(rotation[:1], G - 1), (rotation[1:], -1)][:G]:
             tables = {}
@@ -150,8 +150,9 @@ class Kronecker(Solver):
             noise = Noise(*(np.full(len(cells), values[0]) for values in self.noise))
             copies = len(groups) * weights.shape[1]
             solver: Vecchia | LowRank
-            if len(blocks) > 1 and "common" in own.active:
-                solver = LowRank(cells, own, noise, blocks, [Shared.of(BY_OCCASION, cells)], copies)
+            if len(blocks) > 1:
+                shared = [Shared.of(BY_OCCASION, cells)] * ("common" in own.active)
+                solver = LowRank(cells, own, noise, extended, blocks, shared, copies)
             else:
                 solver = Vecchia(cells, own, noise, blocks, copies)
             both = (

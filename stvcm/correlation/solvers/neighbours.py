@@ -1,7 +1,7 @@
 """Which earlier cells each cell is conditioned on, in Vecchia's approximation.
 
-Cells are gathered in `Units` that have one position: a point, or a place's series over a stretch of
-time. Units are ordered from coarse to fine: a few that span the map, then as many again between
+Cells are gathered in `Units` that have one position: a single cell, or a place's whole series if that
+is short. Units are ordered from coarse to fine: a few that span the map, then as many again between
 those, and so on. Early units thus carry the long-range correlation, and late ones the short. Nearby
 units of one level are taken together, so that they share one Cholesky factor (Guinness 2018).
 
@@ -12,6 +12,7 @@ anisotropy, and time counts as one more coordinate, at the rate at which the pas
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from stvcm.correlation.cells import Cells, Patch
 from stvcm.inputs.columns import distinct_rows
 
 _LONGEST_UNIT = 20  # cells
-_FAR = 5  # one neighbour in so many is from farther off; these alone tell a long range from a trend
+_FAR = 0.25  # neighbours for each near one; these alone tell a long range from a trend
 
 
 class Conditional(NamedTuple):
@@ -40,27 +41,33 @@ class Conditional(NamedTuple):
         return Conditional(cells.patch(np.append(given, self.targets)), self.new)
 
 
+def has_long_series(cells: Cells) -> bool:
+    counts = np.bincount(cells.place)
+    return cells.followed and len(cells.times) > 1 and counts @ counts > _LONGEST_UNIT * len(cells)
+
+
 class Units(NamedTuple):
     positions: np.ndarray  # (units, d + 1): a point, then the time in units of distance
     members: np.ndarray  # the cells, in the order of their units
     edges: np.ndarray  # of each unit's run in `members`
     pace: float  # the distance that a step in time counts for
-    windows: int  # of time, into which long series are cut
+    dated: bool  # whether they are points that are each seen once, and lie apart in time
 
     @classmethod
     def of(cls, cells: Cells, points: np.ndarray, pace: float) -> Units:
-        """Series stay together, since a place's own errors tell most about one another."""
-        counts, time, windows = np.bincount(cells.place), cells.time, 1
+        """Short series stay together, since a place's own errors tell most about one another."""
         if cells.followed:
-            windows = int(np.ceil(counts @ counts / len(cells) / _LONGEST_UNIT))
-            windows = min(windows, len(cells.times))
-            window = np.searchsorted(cells.times, time) * windows // len(cells.times)
-            time = (np.bincount(window, time) / np.bincount(window))[window]
-            pace = (windows - 1) / max(np.ptp(time), 1e-9)  # a window is as near as a neighbour
-        keys, unit = distinct_rows(np.column_stack([cells.place, np.round(pace * time, 6)]))
+            pace = (pace or 1.0) * has_long_series(cells)
+        keys, unit = distinct_rows(np.column_stack([cells.place, np.round(pace * cells.time, 6)]))
         positions = np.column_stack([points[keys[:, 0].astype(int)], keys[:, 1]])
         edges = np.append(0, np.bincount(unit).cumsum())
-        return cls(positions, np.argsort(unit, kind="stable"), edges, pace, windows)
+        return cls(
+            positions,
+            np.argsort(unit, kind="stable"),
+            edges,
+            pace,
+            bool(pace) and not cells.followed,
+        )
 
     def cells(self, units: np.ndarray, most: int | None = None) -> np.ndarray:
         """Those of some units, or of as many of the first ones as have `most` cells."""
@@ -76,25 +83,25 @@ def interleaved(*lists: tuple[np.ndarray, float]) -> np.ndarray:
     return pd.unique(np.concatenate([own for own, _ in lists])[np.argsort(turns, kind="stable")])
 
 
-def tree_order(points: np.ndarray) -> np.ndarray:
-    """An order in which each aligned run of 2^j points is compact: the leaves of a k-d tree."""
-    order = np.arange(len(points))
-    for level in range(len(points).bit_length(), 0, -1):
-        node, sorted_points = np.arange(len(points)) >> level, points[order]
-        starts = np.arange(0, len(points), 1 << level)
-        spans = np.maximum.reduceat(sorted_points, starts) - np.minimum.reduceat(
-            sorted_points, starts
-        )
+def compact_groups(points: np.ndarray, count: int) -> np.ndarray:
+    """Each point's group among `count` of equal size: the leaves of a k-d tree, in its order."""
+    order, leaf = np.arange(len(points)), np.arange(len(points)) * count // len(points)
+    edges = np.array([0, count])  # of the tree's nodes at one depth, in leaves
+    while len(edges) <= count:
+        node, starts = np.searchsorted(edges, leaf, "right") - 1, np.searchsorted(leaf, edges[:-1])
+        own = points[order]
+        spans = np.maximum.reduceat(own, starts) - np.minimum.reduceat(own, starts)
         widest = np.round(spans, 4).argmax(axis=1)[node]  # rounded, so that no unit breaks a tie
-        order = order[np.lexsort((sorted_points[np.arange(len(points)), widest], node))]
-    return order
+        order = order[np.lexsort((own[np.arange(len(own)), widest], node))]
+        edges = np.union1d(edges, (edges[:-1] + edges[1:]) // 2)
+    return leaf[np.argsort(order)]
 
 
 def levels(points: np.ndarray, first: int) -> Iterator[np.ndarray]:
-    """The places from coarse to fine: `first` of them, and then as many again each time.
+    """The points from coarse to fine: `first` of them, and then as many again each time.
 
     Each is chosen to lie far from all before it (max-min order): the first ones singly, and the
-    rest one from each cell of a k-d tree.
+    rest one from each of some compact groups.
     """
     from scipy.spatial import KDTree
 
@@ -103,50 +110,85 @@ def levels(points: np.ndarray, first: int) -> Iterator[np.ndarray]:
     taken, spread = np.zeros(len(points), dtype=bool), []
     for count in range(min(first, len(points))):
         spread.append(int(gap.argmax()))
-        distance = ((axes - axes[:, spread[-1:]]) ** 2).sum(axis=0)
+        distance = np.round(((axes - axes[:, spread[-1:]]) ** 2).sum(axis=0), 6)
         gap = np.minimum(gap, distance) if count else distance
+        gap[spread[-1]] = -1
     taken[spread] = True
     yield np.array(spread)
-    order = tree_order(points)
-    while len(left := order[~taken[order]]):
-        if len(left) > 1.5 * (count := int(taken.sum())):
-            gap = KDTree(points[taken]).query(points[left])[0]
-            cell = np.arange(len(left)) * count // len(left)
-            left = left[np.lexsort((-gap, cell))[np.searchsorted(cell, np.arange(count))]]
+    while len(left := np.flatnonzero(~taken)):
+        if len(left) > 2.5 * (count := int(taken.sum())):
+            gap = np.round(KDTree(points[taken]).query(points[left])[0], 6)
+            group = compact_groups(points[left], count)
+            order = np.lexsort((-gap, group))
+            left = left[order[np.searchsorted(group[order], np.arange(count))]]
         taken[left] = True
-        yield left[tree_order(points[left])]
+        yield left
 
 
-def conditioning_blocks(cells: Cells, units: Units, size: int) -> list[Conditional]:
-    """Blocks of about `size` cells, a quarter of them new."""
+class Neighbours(NamedTuple):
+    extended: Cells  # the cells, and then the knots (see `lowrank`)
+    blocks: list[Conditional]
+
+
+def _with_knots(cells: Cells, units: Units, chosen: np.ndarray) -> tuple[Cells, Units]:
+    """A copy of each of the `chosen` units follows the others, at a place of its own."""
+    copied = cells.take(units.cells(chosen))
+    extended = replace(
+        cells,
+        points=np.vstack([cells.points, cells.points]),
+        place=np.append(cells.place, len(cells.points) + copied.place),
+        time=np.append(cells.time, copied.time),
+        group=np.append(cells.group, copied.group),
+    )
+    return extended, units._replace(
+        positions=np.vstack([units.positions, units.positions[chosen]]),
+        members=np.append(units.members, np.arange(len(cells), len(extended))),
+        edges=np.append(units.edges, len(cells) + np.diff(units.edges)[chosen].cumsum()),
+    )
+
+
+def find_neighbours(cells: Cells, units: Units, size: int, knots: int) -> Neighbours:
+    """Blocks of about `size` cells, a quarter of them new, after one block of about so many `knots`.
+
+    The knots lie where the coarsest units do, and so the first levels can be taken as one.
+    """
     from scipy.spatial import KDTree
 
-    points = units.positions
-    count = max(size * len(points) // len(cells), 4)  # units in a block
-    stages, new = levels(points, count), 1 << (count // 4).bit_length() - 1
-    present = next(stages)
-    blocks = [Conditional(cells.patch(first := units.cells(present)), len(first))]
+    total = len(units.positions)
+    count = max(size * total // len(cells), 4)  # units in a block
+    stages = list(levels(units.positions, np.clip(knots * total // len(cells), 1, total // 4 + 1)))
+    extended, units = _with_knots(cells, units, stages[0])
+    points, first = units.positions, np.arange(len(cells), len(extended))
+    present = coarsest = np.arange(total, len(points))
+    blocks = [Conditional(extended.patch(first), len(first))]
     # The lasting errors of points that are each seen once need neighbours from any time.
-    metrics = [points, points[:, :-1]] if units.pace and units.windows == 1 else [points]
+    metrics = [points, points[:, :-1]] if units.dated else [points]
     rank = np.zeros(len(points), dtype=np.intp)  # the block within the level, from 1
-    for level in stages:
-        coarse = present[: max(len(present) // 4, count // 2)]
-        present = np.append(present, level)
-        rank[:], rank[level] = 0, 1 + np.arange(len(level)) // new
-        reach = min(len(present), max(32, count // 3))
-        nearest = [present[KDTree(m[present]).query(m[level], k=reach)[1]] for m in metrics]
-        starts = np.arange(0, len(level), new)
-        middles = np.add.reduceat(points[level], starts) / np.diff([*starts, len(level)])[:, None]
-        distant = KDTree(points[coarse]).query(middles, k=min(count, len(coarse)))[1]
-        for start, far in zip(starts, coarse[distant], strict=True):
-            own, lists = level[start : start + new], []
-            for near in (table[start : start + new] for table in nearest):
-                earlier = rank[near] < rank[own[0]]
+
+    def nearest(at: np.ndarray, among: np.ndarray, k: int) -> np.ndarray:
+        tree = KDTree(points[among, : at.shape[1]])
+        return among[tree.query(at, k=np.arange(min(k, len(among))) + 1)[1]]
+
+    for level in [np.concatenate(stages[:3]), *stages[3:]]:
+        sparser = [coarsest] + [present[: len(present) // 4]] * (len(present) > 8 * len(coarsest))
+        group = compact_groups(points[level], -(-4 * len(level) // count))
+        present, rank[:] = np.append(present, level), 0
+        rank[level] = 1 + group
+        near = [nearest(metric[level], present, max(32, count // 3)) for metric in metrics]
+        middles = np.array([np.bincount(group, axis) for axis in points[level].T]) / np.bincount(
+            group
+        )
+        far = [nearest(middles.T, among, count) for among in sparser]
+        for i, own in enumerate(
+            np.split(np.argsort(group, kind="stable"), np.bincount(group).cumsum()[:-1])
+        ):
+            lists = [(table[i], _FAR / len(far)) for table in far]
+            for table in near:
+                earlier = rank[table[own]] <= i
                 # Every unit gets its nearest neighbour before any gets its second.
                 turn = np.argsort(earlier.cumsum(axis=1)[earlier], kind="stable")
-                lists.append((pd.unique(near[earlier][turn]), (_FAR - 1) / len(nearest)))
-            far = far[~np.isin(far, np.concatenate([near[: count // 3] for near, _ in lists]))]
-            targets = units.cells(own)
-            given = units.cells(interleaved(*lists, (far, 1)), max(size - len(targets), size // 2))
-            blocks.append(Conditional(cells.patch(np.append(given, targets)), len(targets)))
-    return blocks
+                lists.append((pd.unique(table[own][earlier][turn]), 1 / len(near)))
+            targets = units.cells(level[own])
+            given = units.cells(interleaved(*lists), max(size - len(targets), size // 2))
+            blocks.append(Conditional(extended.patch(np.append(given, targets)), len(targets)))
+    return Neighbours(extended, blocks)

@@ -24,7 +24,7 @@ from scipy.linalg import blas
 from stvcm.correlation.solvers.lowrank import LowRank
 from stvcm.correlation.solvers.vecchia import Vecchia
 from stvcm.linalg.blas import mirrored, product
-from stvcm.linalg.columns import Columns, row_product
+from stvcm.linalg.columns import Columns, chunks, row_product
 
 _TALL = 256  # rows
 _NEW_PLACES = 32  # whitened at a time
@@ -128,9 +128,15 @@ def _whitened_gram(B: Vecchia | LowRank, X: Sequence[PanelBlock]) -> np.ndarray:
             for start in range(0, len(U), _NEW_PLACES):
                 stop = min(start + _NEW_PLACES, len(U))
                 used = block.patch.cells[: U.shape[1] - len(U) + stop]  # U is triangular
-                yield _sums(U[start:stop, : len(used)], used, X)
+                if (real := used < len(B.cells)).any():  # X is zero at the knots
+                    yield _sums(U[start:stop, : len(used)][:, real], used[real], X)
 
-    removed = _sums(B.removed.T, slice(None), X) if isinstance(B, LowRank) else None
+    removed = None
+    if isinstance(B, LowRank):
+        Y = B.removed().T
+        removed = np.vstack(
+            [_sums(Y[own], slice(None), X) for own in chunks(len(Y), 20 * Y.shape[1])]
+        )
     return _stacked_cross_product(whitened(), _spans(X)[-1].stop, less=removed)
 
 

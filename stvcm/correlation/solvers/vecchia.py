@@ -86,16 +86,16 @@ class Vecchia(Sequential):
         return diagonal
 
     def derivatives(
-        self, R: np.ndarray, more: Callable[[np.ndarray], np.ndarray] | None = None
+        self, R: np.ndarray, more: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     ) -> Derivatives:
-        """R starts with each copy's residual. `more` gives an addition to some cells' R R'."""
+        """R starts with each copy's residual. `more` gives U times an addition to some cells' R R'."""
         sums, count, copies = Counter[str](), len(self.covariance.active), self.copies
         information, solved = np.zeros((count, count)), np.zeros((len(R), copies * count))
         for (patch, new), U, L in zip(self.blocks, self.U, self._factors, strict=True):
             own, old = patch.cells, len(patch.cells) - new
             A = self.covariance.on(self.cells.points, patch, derivatives=True)
             L = cholesky(A.matrix(self.noise.variance[own]))[0] if L is None else L
-            half = U @ R[own] @ R[own].T + (0 if more is None else U @ more(own))
+            half = U @ R[own] @ R[own].T + (0 if more is None else more(U, own))
             S = blas.dtrsm(1.0, L, half.T, lower=True).T
             weights = -2 * np.tril(S, old - 1)
             np.fill_diagonal(weights[:, old:], copies - np.diag(S, old))

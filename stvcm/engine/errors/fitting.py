@@ -29,8 +29,9 @@ from stvcm.engine.solution import Solution, count_fixed
 from stvcm.families.links import POWERS
 from stvcm.linalg.rows import Rows
 
-# Falls of the criterion that end a search. The second leaves a parameter a fifth of an SE off.
-_FINEST, _ENOUGH, _ROUGH = 1e-7, 0.02, 5.0
+# Falls of the criterion that end a search. The second leaves a parameter a fifteenth of an SE
+# off, and the third is about the error that random probes put in the gradient.
+_FINEST, _ENOUGH, _PROBED, _ROUGH = 1e-7, 0.004, 0.2, 5.0
 ACCURATE = Accuracy(0.1, 0.03)
 _COSTLIEST = 20 * AFFORDABLE  # a solver to which a fit will refine
 
@@ -55,13 +56,13 @@ class ErrorFit:
         point = self.point
         choice = self.errors.choice(point.state.covariance, point.state.plan)
         if not choice.exact or point.model.probes or len(self.errors.cells) > 1000:
-            return max(self.tolerance, _ENOUGH * (10 if point.model.probes else 1))
+            return max(self.tolerance, _PROBED if point.model.probes else _ENOUGH)
         return max(self.tolerance, _FINEST * (1 if self.errors.gaussian else 1e3))
 
     @property
     def rough(self) -> float:
         """For the stages that the last one follows."""
-        return min(10 * self.enough, max(self.tolerance, 0.5))
+        return min(50 * self.enough, max(self.tolerance, 0.5))
 
     def search(self, tolerance: float, state: State | None = None) -> GLS:
         """On from the current point, or from another `state`."""
