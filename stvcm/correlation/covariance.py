@@ -229,6 +229,12 @@ class Block(NamedTuple):
         sums, products = Counter[str](), dict[str, np.ndarray]()
         for table, index, other, other_index in self._sides():
             other = _spread(other, other_index, other_index)
+            if table.value.size == 1 < other.size:
+                total, product = float(np.vdot(G, other)), other @ vectors
+                for name, slope in table.slopes.items():
+                    sums[name] += total * slope.item()
+                    products[name] = slope.item() * product + products.get(name, 0)
+                continue
             if other.size == 1:
                 weights, summed = _gathered(G, index) * other, _summed(vectors, index) * other
             else:  # (vectors, cells, distinct)

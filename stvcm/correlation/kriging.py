@@ -59,7 +59,10 @@ class Neighbourhoods:
 
     def __init__(self, solvers: Solvers, V: Reduction, plan: Plan) -> None:
         self.solvers, self.V, self.plan = solvers, V, plan
-        self.units, self.size = solvers.units(plan), 2 * solvers.block_size(plan)
+        self.units, self.size = (
+            solvers.units(plan),
+            solvers.block_size(Plan(level=min(plan.level + 1, 2))),
+        )
         self.shared = solvers.shared(V.covariance, plan)
         self.width = self.size + sum(len(own.owners) for own in self.shared)
 
@@ -142,7 +145,7 @@ class Neighbourhoods:
         points = np.column_stack([points, units.pace * np.clip(both.time[count:], *times[[0, -1]])])
         most = min(max(self.size * len(units.positions) // count, 8), len(units.positions))
         reach = self._trees[0][0].query(points, k=[max(most // 8, 1)])[0]
-        side = 2 ** np.round(np.log2(np.round(reach, 6) + 1e-6) + 1)
+        side = 2 ** np.round(np.log2(np.round(reach, 6) + 1e-6) + 0.4)
         tiles, tile = distinct_rows(np.hstack([np.floor(points / side + 0.382), side]))
         middles = (tiles[:, :-1] + 0.118) * tiles[:, -1:]
         nearest = [

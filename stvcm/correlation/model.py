@@ -24,7 +24,7 @@ class Sites(NamedTuple):
 
 
 class Accuracy(NamedTuple):
-    """What half as many neighbours would change, at most, among the parametric coefficients."""
+    """What twice as many neighbours would change, at most, among the parametric coefficients."""
 
     estimates: float  # in standard errors
     errors: float  # as a share of the standard errors

@@ -39,7 +39,7 @@ class Plan:
     level: int = 0  # each one doubles their number
     pace: float = 0.0  # the distance that a step in time counts for
     anisotropy: tuple[float, float] | None = None  # the ratio and the direction
-    fewer: str = ""  # "halved" keeps half of each block's neighbours, and "sampled" a few blocks
+    sampled: bool = False  # for a start: some blocks of a large map, each a likelihood of its own
 
 
 class Choice(NamedTuple):
@@ -108,7 +108,7 @@ class Solvers:
 
     def _panel_offers(self, covariance: Covariance, plan: Plan) -> list[Choice]:
         cells, S, noisy = self.cells, len(self.cells.points), "noise" in covariance.active
-        given = 2 + plan.level - (plan.fewer == "halved")
+        given = 2 + plan.level
         factors = min(cells.groups, 2) * (len(cells.times) + 2 * given**3 if noisy else 2)
         columns = (self.columns + 3 * cells.gaps) * len(cells.times) * cells.groups
 
@@ -193,18 +193,12 @@ class Solvers:
 
     def _neighbours(self, plan: Plan, count: int, cells: Cells, size: int) -> Neighbours:
         if (plan, count) not in self._found:
-            if not plan.fewer:
-                found = find_neighbours(cells, self.units(plan, cells), size, _KNOTS * size)
+            if plan.sampled:
+                found = self._neighbours(replace(plan, sampled=False), count, cells, size)
+                stride = len(found.blocks) // _SAMPLED_BLOCKS * (len(self.cells.times) == 1) + 1
+                found = found._replace(blocks=found.blocks[::stride])
             else:
-                found = self._neighbours(replace(plan, fewer=""), count, cells, size)
-            if plan.fewer == "halved":
-                found = found._replace(
-                    blocks=[block.halved(found.extended) for block in found.blocks]
-                )
-            elif plan.fewer and len(self.cells.times) == 1:  # each is a likelihood of its own
-                found = found._replace(
-                    blocks=found.blocks[:: len(found.blocks) // _SAMPLED_BLOCKS + 1]
-                )
+                found = find_neighbours(cells, self.units(plan, cells), size, _KNOTS * size)
             self._found[plan, count] = found
         return self._found[plan, count]
 

@@ -35,11 +35,6 @@ class Conditional(NamedTuple):
     def targets(self) -> np.ndarray:
         return self.patch.cells[-self.new :]
 
-    def halved(self, cells: Cells) -> Conditional:
-        """With only the better half of its neighbours."""
-        given = self.patch.cells[: (len(self.patch.cells) - self.new) // 2]
-        return Conditional(cells.patch(np.append(given, self.targets)), self.new)
-
 
 def has_long_series(cells: Cells) -> bool:
     counts = np.bincount(cells.place)

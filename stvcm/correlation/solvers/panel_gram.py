@@ -131,25 +131,24 @@ def _whitened_gram(B: Vecchia | LowRank, X: Sequence[PanelBlock]) -> np.ndarray:
                 if (real := used < len(B.cells)).any():  # X is zero at the knots
                     yield _sums(U[start:stop, : len(used)][:, real], used[real], X)
 
-    removed = None
-    if isinstance(B, LowRank):
-        Y = B.removed().T
-        removed = np.vstack(
-            [_sums(Y[own], slice(None), X) for own in chunks(len(Y), 20 * Y.shape[1])]
-        )
+    removed = _sums(B.removed().T, slice(None), X) if isinstance(B, LowRank) else None
     return _stacked_cross_product(whitened(), _spans(X)[-1].stop, less=removed)
 
 
 def _sums(weights: np.ndarray, places: np.ndarray | slice, X: Sequence[PanelBlock]) -> np.ndarray:
     """Weighted sums of X over some places: a row for each row of `weights` and each time.
 
-    The space columns take the weights first, so X is never formed.
+    If the weights are few, the space columns take them first, and X is never formed.
     """
     parts = []
     for by_row, by_place in X:
-        own = by_row[places]
-        sums = own.reshape(len(own), -1).T @ (weights[:, :, None] * by_place[places])
-        parts.append(sums.reshape(len(weights) * own.shape[1], -1))
+        own, space = by_row[places].reshape(weights.shape[1], -1), by_place[places]
+        if len(weights) < own.shape[1]:
+            sums = own.T @ (weights[:, :, None] * space)
+        else:
+            pieces = chunks(len(own), own.shape[1] * space.shape[1])
+            sums = sum(product(weights[:, s], row_product(own[s], space[s])) for s in pieces)
+        parts.append(sums.reshape(len(weights) * by_row.shape[1], -1))
     return np.hstack(parts)
 
 

@@ -32,7 +32,7 @@ from stvcm.linalg.rows import Rows
 # Falls of the criterion that end a search. The second leaves a parameter a fifteenth of an SE
 # off, and the third is about the error that random probes put in the gradient.
 _FINEST, _ENOUGH, _PROBED, _ROUGH = 1e-7, 0.004, 0.2, 5.0
-ACCURATE = Accuracy(0.1, 0.03)
+ACCURATE = Accuracy(0.07, 0.02)
 _COSTLIEST = 20 * AFFORDABLE  # a solver to which a fit will refine
 
 
@@ -56,7 +56,8 @@ class ErrorFit:
         point = self.point
         choice = self.errors.choice(point.state.covariance, point.state.plan)
         if not choice.exact or point.model.probes or len(self.errors.cells) > 1000:
-            return max(self.tolerance, _PROBED if point.model.probes else _ENOUGH)
+            enough = min(_ENOUGH * max(choice.cost / AFFORDABLE, 1), _PROBED)
+            return max(self.tolerance, _PROBED if point.model.probes else enough)
         return max(self.tolerance, _FINEST * (1 if self.errors.gaussian else 1e3))
 
     @property
@@ -138,8 +139,7 @@ class ErrorFit:
         while not self.errors.choice(
             self.point.state.covariance, plan := self.point.state.plan
         ).exact:
-            self.accuracy = accuracy(self.point)
-            finer = replace(plan, level=plan.level + 1)
+            self.accuracy = accuracy(self.point, finer := replace(plan, level=plan.level + 1))
             cost = self.errors.choice(self.point.state.covariance, finer).cost
             if (np.array(self.accuracy) < ACCURATE).all() or cost > _COSTLIEST:
                 return
@@ -238,9 +238,7 @@ def _start(model: Regression, rough: Solution) -> State:
     plan = Plan(level=int(not errors.gaussian))
 
     def at(values: dict[str, float]) -> AtResiduals:
-        state = State(
-            errors.covariance(values), replace(plan, fewer="sampled"), sites, family, scale
-        )
+        state = State(errors.covariance(values), replace(plan, sampled=True), sites, family, scale)
         return AtResiduals(model, *model.within_bounds(state), R)
 
     def best_size(point: AtResiduals) -> tuple[float, float]:

@@ -234,7 +234,7 @@ def _cautions(solution: Solution, scale: float, serial: bool) -> list[str]:
             f"The AR(1) correlation reached its bound of {solution.rho:.3f}. Add a random "
             "intercept for the unit, or model changes from one time to the next."
         )
-    if solution.errors and (off := solution.errors.accuracy) and max(np.divide(off, ACCURATE)) > 5:
+    if solution.errors and (off := solution.errors.accuracy) and max(np.divide(off, ACCURATE)) > 7:
         cautions.append(
             f"The errors' covariance is approximated, and the estimates may be off by up to "
             f"{off.estimates:.1f} standard errors, and those by {off.errors:.0%}. More neighbours "

@@ -128,7 +128,7 @@ def _computation(model: FittedModel) -> str:
         steps.append(f"the search's gradient from {count} random probes of the coefficients")
     if off := fitted.accuracy:
         steps.append(
-            f"half the neighbours would move the estimates by {off.estimates:.2f} standard errors, "
+            f"twice the neighbours would move the estimates by {off.estimates:.2f} standard errors, "
             f"and those by {off.errors:.1%}"
         )
     return "; ".join(steps)
