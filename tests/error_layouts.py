@@ -5,6 +5,7 @@ import pandas as pd
 from dense_errors import TRUTH, covariance
 
 import stvcm
+from stvcm.correlation.solvers.choice import Solvers
 
 BOTH, MAP = stvcm.Correlation(("x", "y"), "t"), stvcm.Correlation(("x", "y"))
 NOISY = pd.concat([TRUTH, pd.Series({"noise_sd": 0.4})])
@@ -74,3 +75,21 @@ def layout(name, n, seed=0):
         touching = np.argwhere(np.triu(np.isclose(apart, apart[0, 1])))
         options = {"correlation": stvcm.Correlation("place", "t"), "adjacency": touching.tolist()}
     return table, "v ~ z + w" + " | provider" * ("provider" in table), options
+
+
+def force(monkeypatch, name, exact=None):
+    """Make fits use one solver wherever it is on offer. Others choose as they would."""
+
+    def choose(self, covariance, plan, sequential=False):
+        offers = self.offers(covariance, plan, sequential)
+        wanted = [
+            own
+            for own in offers
+            if own.name == name and exact in (None, "Vecchia" not in "".join(own.approximations))
+        ]
+        return wanted[0] if wanted else _CHOOSE(self, covariance, plan, sequential)
+
+    monkeypatch.setattr(Solvers, "choose", choose)
+
+
+_CHOOSE = Solvers.choose

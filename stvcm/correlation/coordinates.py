@@ -27,7 +27,7 @@ def usual_lag(cells: Cells) -> float:
     return 1.0 if cells.followed else max(float(np.ptp(cells.times)) / 20, 1.0)
 
 
-class Coordinates:
+class SearchScale:
     """Those of a covariance's active parameters, but for the `held` ones."""
 
     def __init__(

@@ -13,7 +13,7 @@ places) * (table of occasions). The solvers add the noise.
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,11 +27,12 @@ from stvcm.correlation.kernels import KERNELS, Kernel, persistence, persistence_
 from stvcm.correlation.parts import FIELDS, PARTS, SHARED, VARIANCES
 from stvcm.linalg.columns import summing
 
+Sums = defaultdict[str, float]  # by parameter
 RIDGE = 1e-9  # of the diagonal, so that places which nearly coincide stay apart
 _ONE = np.ones((1, 1))  # a table of one number stands for that number everywhere
 
 
-class Table(NamedTuple):
+class Differentiable(NamedTuple):
     """A matrix, with its derivative in each parameter that it depends on."""
 
     value: np.ndarray
@@ -99,13 +100,13 @@ class Covariance:
 
     def in_space(
         self, points: np.ndarray, rows: np.ndarray, columns: np.ndarray, derivatives: bool
-    ) -> dict[str, Table]:
+    ) -> dict[str, Differentiable]:
         """For each kernel in time, the covariance between two sets of distinct places."""
         one, other = self.isotropic(points[rows]), self.isotropic(points[columns])
         distance = cdist(one, other)
         turns = self._turns(one, other, distance) if derivatives else {}
         sizes = None if self.sd is None else np.outer(self.sd[rows], self.sd[columns])
-        tables = {kind: Table(0 * _ONE, {}) for kind in self.kinds}
+        tables = {kind: Differentiable(0 * _ONE, {}) for kind in self.kinds}
         for name in filter(PARTS.__contains__, self.active):
             part, variance, (total, slopes) = PARTS[name], self[name], tables[PARTS[name].time]
             if not (variance or derivatives):
@@ -128,7 +129,7 @@ class Covariance:
                 for key, turn in turns.items():
                     own[key] = slopes.get(key, 0) - own[part.range] * (self[part.range] * turn)
             value = variance * own[name]
-            tables[part.time] = Table(
+            tables[part.time] = Differentiable(
                 value + total if total.size > 1 or total else value, slopes | own
             )
         return tables
@@ -144,7 +145,9 @@ class Covariance:
             "anisotropy_direction": along * across * (1 / ratio - ratio),
         }
 
-    def in_time(self, kind: str, rows: np.ndarray, columns: np.ndarray, derivatives: bool) -> Table:
+    def in_time(
+        self, kind: str, rows: np.ndarray, columns: np.ndarray, derivatives: bool
+    ) -> Differentiable:
         """The factor between two sets of occasions, each a (group, time) pair."""
         value, slopes, one, other = _ONE, {}, rows[:, 1:], columns[:, 1]
         if kind == "instant":
@@ -157,7 +160,7 @@ class Covariance:
             kept = np.where(apart, self[shared], 1.0)
             slopes = {name: s * kept for name, s in slopes.items()} | {shared: value * apart}
             value = value * kept
-        return Table(value, slopes)
+        return Differentiable(value, slopes)
 
     def on(
         self,
@@ -165,7 +168,7 @@ class Covariance:
         rows: Patch,
         columns: Patch | None = None,
         derivatives: bool = False,
-    ) -> Block:
+    ) -> CovarianceBlock:
         """Between the cells of two patches, or of one with itself."""
         columns = columns or rows
         space = self.in_space(points, rows.places, columns.places, derivatives)
@@ -173,15 +176,17 @@ class Covariance:
             kind: (table, self.in_time(kind, rows.occasions, columns.occasions, derivatives))
             for kind, table in space.items()
         }
-        return Block(rows, columns, terms)
+        return CovarianceBlock(rows, columns, terms)
 
 
-class Block(NamedTuple):
+class CovarianceBlock(NamedTuple):
     """The covariance between two patches, kept as its small tables."""
 
     rows: Patch
     columns: Patch
-    terms: dict[str, tuple[Table, Table]]  # in space and in time, for each kernel in time
+    terms: dict[
+        str, tuple[Differentiable, Differentiable]
+    ]  # in space and in time, for each kernel in time
 
     def _product(self, in_space: np.ndarray, in_time: np.ndarray) -> np.ndarray:
         places, occasions = (self.rows.place, self.columns.place), self._occasions
@@ -207,26 +212,28 @@ class Block(NamedTuple):
             np.fill_diagonal(V, (np.diag(V) + noise) * (1 + RIDGE))
         return V
 
-    def term(self, kind: str) -> Table:
+    def term(self, kind: str) -> Differentiable:
         """One of the products, written out."""
         space, time = self.terms[kind]
         slopes = {name: self._product(slope, time.value) for name, slope in space.slopes.items()}
         slopes |= {name: self._product(space.value, slope) for name, slope in time.slopes.items()}
         value = self._product(space.value, time.value)
-        return Table(self._whole(value), {name: self._whole(s) for name, s in slopes.items()})
+        return Differentiable(
+            self._whole(value), {name: self._whole(s) for name, s in slopes.items()}
+        )
 
-    def _sides(self) -> Iterator[tuple[Table, np.ndarray | None, np.ndarray, np.ndarray | None]]:
+    def _sides(
+        self,
+    ) -> Iterator[tuple[Differentiable, np.ndarray | None, np.ndarray, np.ndarray | None]]:
         """Each table that has slopes with its index, and then the other table with its own."""
         place, occasion = self.rows.place, self.rows.occasion
         for space, time in self.terms.values():
             yield from [(space, place, time.value, occasion)] * bool(space.slopes)
             yield from [(time, occasion, space.value, place)] * bool(time.slopes)
 
-    def derivatives(
-        self, G: np.ndarray, vectors: np.ndarray
-    ) -> tuple[Counter[str], dict[str, np.ndarray]]:
+    def derivatives(self, G: np.ndarray, vectors: np.ndarray) -> tuple[Sums, dict[str, np.ndarray]]:
         """For each parameter, the sum of G * dV and the product dV vectors. No dV is formed."""
-        sums, products = Counter[str](), dict[str, np.ndarray]()
+        sums, products = Sums(float), dict[str, np.ndarray]()
         for table, index, other, other_index in self._sides():
             other = _spread(other, other_index, other_index)
             if table.value.size == 1 < other.size:

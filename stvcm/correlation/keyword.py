@@ -42,8 +42,8 @@ class Correlation:
     time
         The column of the times: numbers, dates or periods. Leave it out for a cross-section.
     smoothness
-        Of the fields, which are Matérn's: 0.5 (exponential), 1, 1.5, 2.5, or "auto" for the likeliest.
-        At any smoothness, a range is the distance at which the correlation is 1/e.
+        Of the fields, which are Matérn's: 0.5 (exponential), 1, 1.5, 2.5, or "auto" for the
+        likeliest. At any smoothness, a range is the distance at which the correlation is 1/e.
     anisotropic
         Whether the fields may reach farther in one direction. It and the ratio are estimated.
     fixed
@@ -89,6 +89,8 @@ class Correlation:
             )
         if isinstance(self.space, list):
             object.__setattr__(self, "space", tuple(self.space))
+        if isinstance(self.smoothness, Real) and not isinstance(self.smoothness, bool):
+            object.__setattr__(self, "smoothness", float(self.smoothness))
         check_choice("smoothness", self.smoothness, (*KERNELS, "auto"))
         check_choice("anisotropic", self.anisotropic, (True, False))
         if self.anisotropic and len(_columns(self.space)) != 2:
@@ -110,7 +112,7 @@ def _checked(fixed: Mapping[str, float]) -> dict[str, float]:
     """Without NaN for a range, which is what a field without variance reports."""
     if not hasattr(fixed, "items"):
         raise ValueError('fixed= takes a dict of entries of fit.correlation, such as {"rho": 0}.')
-    held = {}
+    held: dict[str, float] = {}
     for name, value in fixed.items():
         if name not in _ENTRIES:
             raise ValueError(

@@ -28,6 +28,7 @@ class Accuracy(NamedTuple):
 
     estimates: float  # in standard errors
     errors: float  # as a share of the standard errors
+    likelihood: float  # its log, or the part of that which does not depend on the data
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,12 +40,12 @@ def parameter_names(cells: Cells, rows: int, noisy: bool, anisotropic: bool = Fa
     """`noisy` says whether a row's own error can be told from the family's variance."""
     places, spatial, timed = len(cells.points), len(cells.points) > 1, len(cells.times) > 1
     longest = np.bincount(cells.series[1]).max()
-    # Without noise, a place's own part shows only in the agreement of its rows, which takes several.
+    # Without noise, a place's own part shows only in how its rows agree, which takes several.
     lasting_own = spatial and rows - places >= (1 if noisy else _FEWEST_REPEATS)
     passing_own = spatial and (cells.followed or (noisy and longest > 2))
     # With one row a cell and up to two times a series, the places' own parts can do all it does.
     like_own = (
-        rows == len(cells) and longest <= 2 and (cells.followed or longest == 1 and lasting_own)
+        rows == len(cells) and longest <= 2 and (cells.followed or (longest == 1 and lasting_own))
     )
     present = {
         "lasting_field": spatial,

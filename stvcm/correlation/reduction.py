@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from stvcm.correlation.covariance import Covariance
-from stvcm.correlation.solvers.solver import Build, Derivatives, Noise, Sequential, Solver
+from stvcm.correlation.solvers.solver import Build, ErrorDerivatives, Noise, Sequential, Solver
 from stvcm.linalg.columns import summing
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
@@ -81,7 +81,7 @@ class Reduction:
         own = self.d[:, None] ** 0.5 * rng.standard_normal((len(self.d), count))
         return self.sequential.draw(rng, count)[self.cell] + self.d[:, None] * self._departures(own)
 
-    def derivatives(self, R: np.ndarray) -> Derivatives:
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives:
         """Only the noise reaches the departures. Where d varies, it also moves M."""
         means, names = self.M @ R, self.covariance.active
         gradient, information, solved = self.solver.derivatives(means)
@@ -93,7 +93,7 @@ class Reduction:
             within = np.asarray(self._departures(a[:, :1]))[:, 0]
             information[j, j] += a[:, 0] @ within
             solved[:, j] += within
-        return Derivatives(gradient, information, solved)
+        return ErrorDerivatives(gradient, information, solved)
 
     def means(self, rows: Rows, root: np.ndarray) -> Rows:
         """The cells' rows of X, whose rows are first scaled by `root`."""

@@ -60,7 +60,7 @@ def place_multipliers(
     share = max(supported, 0) / (max(supported, 0) + _EVIDENT) if if_evident else 1.0
     if spread is not None:
         share = 2 * spread / max(logs.std(), 1e-9)
-    if not share:
+    if share * logs.std() < 1e-3:
         return Multipliers()
     logs = logs.mean() + share * (logs - logs.mean())
     gain = 2 * (sum(map(np.interp, logs, [np.log(_MULTIPLIERS)] * len(logs), loglik)) - equal)

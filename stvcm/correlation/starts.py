@@ -12,7 +12,7 @@ from stvcm.correlation.coordinates import SHORTEST_RANGE, usual_lag
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.parts import FIELDS
 
-_BROADER = 2.5  # than the passing field, so that the two cannot change places
+BROADER = 2.5  # than the passing field, so that the two cannot change places
 
 
 def _trial_ranges(cells: Cells) -> np.ndarray:
@@ -50,7 +50,7 @@ def first_guess(
 def alternatives(cells: Cells) -> list[list[dict[str, float]]]:
     """Sets of changes to a first guess. The best of each set is taken in turn."""
     ranges = [dict.fromkeys(FIELDS.values(), reach) for reach in _trial_ranges(cells)[[0, 2]]]
-    lags = [] if usual_lag(cells) == 1 else np.geomspace(1, usual_lag(cells), 3)[:2]
+    lags = np.geomspace(1, usual_lag(cells), 3)[: 2 * (usual_lag(cells) > 1)]
     turns = [{"anisotropy_direction": eighths * np.pi / 4} for eighths in (1, 2, 3)]
     return [ranges, [{"rho": 0.5 ** (1 / lag)} for lag in lags], turns]
 
@@ -87,7 +87,7 @@ def revivals(covariance: Covariance, cells: Cells, held: Collection[str]) -> Ite
     waking = [name for name in covariance.dormant if name in free]
     if "broad_field" in waking:
         shortest = max(
-            _BROADER * covariance["passing_range"] * bool(covariance["passing_field"]),
+            BROADER * covariance["passing_range"] * bool(covariance["passing_field"]),
             cells.extent / 10,
         )
         covariance = replace(covariance, shortest_broad=shortest)

@@ -21,7 +21,9 @@ def error_model(errors: ErrorDesign, design: Design, frame: pd.DataFrame, rows: 
     (cells, cell), family = errors.cells(frame, rows), design.response.family
     # Noise on the link scale would compete with a family's own dispersion, or change its link.
     binary = family.counts_trials and rows.weights.max() <= 1
-    noisy = family.linear or (family.known_scale and not family.parameters and not binary)
+    noisy = family.linear or (
+        family.discrete and family.known_scale and not (family.estimate_shape or binary)
+    )
     names = parameter_names(cells, len(cell), noisy, errors.anisotropic)
     # A random intercept for the places, or for the times, is one of the parts already.
     for term in design.random if design.group is None else ():

@@ -29,9 +29,11 @@ class Point(Protocol):
     """The model at one vector of parameters. Derivatives cost more, so they come on request."""
 
     x: np.ndarray
-    criterion: float
     unsettled: float  # how far the criterion may yet move, since the inner fit stopped early
     variances: np.ndarray
+
+    @property
+    def criterion(self) -> float: ...
 
     @property
     def parameters(self) -> Parameters: ...
@@ -54,7 +56,7 @@ class Optimum(NamedTuple, Generic[P]):
     last_move: np.ndarray  # the step that was too short to try
 
 
-class Step(NamedTuple):
+class Proposal(NamedTuple):
     move: np.ndarray
     promised: float  # the fall of the criterion
     used: float  # the share of the trust region
@@ -88,7 +90,8 @@ def optimize(point: P, tolerance: float) -> Optimum[P]:
             region = min(2 * region, 1.0)
         stride = (x - point.x) * (fall - slack > 1.2 * step.promised)
         if fall + slack > 0:
-            if step.promised > _NEAR or (np.abs(stride) > 0.7)[~parameters.is_variance].any():
+            long = step.promised > _NEAR and step.used * region > 0.2
+            if long or (np.abs(stride) > 0.7)[~parameters.is_variance].any():
                 history = []
             elif step.promised > 5 * slack:  # else the change in g may be the inner fit's
                 history.append((x - point.x, trial.derivatives()[0] - gradient))
@@ -112,19 +115,19 @@ def propose(
     curvature: np.ndarray,
     parameters: Parameters,
     region: float = 1.0,
-) -> Step:
+) -> Proposal:
     """The step is found in standard errors, since the parameters' own units differ widely."""
     low, high = parameters.step_limits(x, curvature, region)
     size, move = np.sqrt(np.abs(np.diag(curvature))), np.zeros(len(x))
     free = (size > 0) & (low * size < high * size)  # a field without variance has no range
     if not free.any():
-        return Step(move, 0.0, 1.0)
+        return Proposal(move, 0.0, 1.0)
     size, low, high = size[free], low[free], high[free]
     scaled = curvature[np.ix_(free, free)] / np.outer(size, size)
     found, promised = bounded_step(gradient[free] / size, scaled, low * size, high * size, 1e-6)
     move[free] = np.select([found <= low * size, found >= high * size], [low, high], found / size)
     used = np.abs(move[free]) / np.maximum(np.where(found < 0, -low, high), 1e-300)
-    return Step(move, promised, max(float(used.max()), 1e-6))
+    return Proposal(move, promised, max(float(used.max()), 1e-6))
 
 
 def _lengthening(move: np.ndarray, stride: np.ndarray, curvature: np.ndarray) -> float:

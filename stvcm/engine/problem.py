@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from stvcm.correlation.ar1 import AR1
 from stvcm.correlation.model import ErrorModel, Sites
 from stvcm.correlation.solvers.choice import Plan
 from stvcm.engine.errors.fitting import fit_errors, refit_errors
-from stvcm.engine.errors.gls import Regression, State
+from stvcm.engine.errors.gls import ErrorState, Regression
 from stvcm.engine.errors.serial import fit_serial
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.generalized.laplace import laplace_solution, search_laplace
@@ -73,10 +74,14 @@ class Problem:
 
         if isinstance(self.errors, ErrorModel):
             return self._with_errors(self.regression(penalty, zero, on_step), near, tolerance)
-        options = {"restricted": self.restricted, "tolerance": tolerance, "on_step": on_step}
+        options: dict[str, Any] = {
+            "restricted": self.restricted,
+            "tolerance": tolerance,
+            "on_step": on_step,
+        }
         if self.errors is not None:
-            given = {"products": self.products, "near": near, "zero": zero}
-            return fit_serial(self.rows, self.errors, penalty, **given, **options)
+            options |= {"products": self.products, "near": near, "zero": zero}
+            return fit_serial(self.rows, self.errors, penalty, **options)
         if self.family.linear:
             screen = zero is not None  # the other variances may have far to go
             return fit_reml(
@@ -126,7 +131,7 @@ class Problem:
             state = state._replace(variances=near.variances * near.scale * ~model.zero)
         return refit_errors(model, near, state, not (self.family.linear or self.frozen), tolerance)
 
-    def state(self, solution: Solution) -> State:
+    def state(self, solution: Solution) -> ErrorState:
         """That of a fit with correlated errors, with its variances in their own units."""
         errors, rows, family, scale = solution.errors, self.rows, solution.family, solution.scale
         assert errors is not None
@@ -136,7 +141,7 @@ class Problem:
             variance = 1 / family.expected_weights(rows.weights, eta)
             z = eta - rows.offset + family.score(rows.y, rows.weights, eta) * variance
         covariance, sites = errors.covariance.scaled(scale), Sites(z, variance * scale)
-        return State(
+        return ErrorState(
             covariance, errors.plan or Plan(), sites, family, scale, solution.variances * scale
         )
 
@@ -180,6 +185,7 @@ class Problem:
         restart: np.ndarray | None = None,
     ) -> Solution:
         """From the coefficients of `latest`, and the variances `restart` or else `start`."""
+        assert self.sample is not None
         search = partial(
             search_laplace,
             sample=self.sample,
@@ -208,7 +214,7 @@ class Problem:
         return self.solve(full.penalty, full, zero, tolerance)
 
     def at(self, solution: Solution) -> Problem:
-        """The problem in which to test `solution`. Likelihoods compare only for one set of sites."""
+        """The problem in which to test `solution`. Its fits must share their sites."""
         return replace(self, frozen=True) if self.errors and not self.family.linear else self
 
     def resampled(self, truth: Solution, rng: np.random.Generator) -> Problem:

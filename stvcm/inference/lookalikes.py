@@ -47,7 +47,7 @@ class Lookalikes:
         own = np.empty(len(keys))
         own[position] = values
         cells, cell = Cells.of_rows(
-            cells.points[keys[:, 0].astype(int)], *keys[:, 1:].T, cells.extent
+            cells.points[keys[:, 0].astype(int)], keys[:, 1], keys[:, 2], cells.extent
         )
         errors = ErrorModel(cells, cell, parameter_names(cells, len(cell), True), True)
         rows = Rows.of_mean(ndtri(rankdata(own) / (len(keys) + 1)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from stvcm.storage.scalars import Node
@@ -18,7 +18,7 @@ class Rewrite:
         self.objects: list[Node] = []
 
     def apply(
-        self, manifest: Manifest, changes: dict[str, Callable[[Rewrite, Node], Any]]
+        self, manifest: Manifest, changes: Mapping[str, Callable[[Rewrite, Node], Any]]
     ) -> Manifest:
         """`changes` maps a tag to a function from its fields to the value that replaces it."""
         moved: list[Any] = []
@@ -107,7 +107,8 @@ def _from_version_1(manifest: Manifest) -> Manifest:
 def _covariance(new: Rewrite, fields: Node) -> Node:
     """Version 2 held a field's semivariance at distance 1, its log range, and the variances of the
     passing parts' shocks. Rho was the tanh of an angle."""
-    old, values = new.fields(fields["values"]), {}
+    old = new.fields(fields["values"])
+    values: dict[str, float] = {}
     rho = math.tanh(old.get("angle", 0))
     for name, value in old.items():
         part, _, kind = name.partition("_")

@@ -46,10 +46,8 @@ def test_whitening_inverts_the_cholesky_factor(rho, last):
 
 def test_draws_have_the_stated_covariance():
     unit, t = np.indices((20_000, 4)).reshape(2, -1)
-    weights = np.tile([1, 0, 4, 1.0], 20_000)
-    drawn = AR1.link(unit, t, weights > 0).draw(np.random.default_rng(0), weights, -0.7)
-    sd = np.array([1, 0, 0.5, 1])
-    wanted = np.outer(sd, sd) * linalg.toeplitz((-0.7) ** np.arange(4))
+    drawn = AR1.link(unit, t).links(-0.7).draw(np.random.default_rng(0), 1)
+    wanted = linalg.toeplitz((-0.7) ** np.arange(4))
     assert_allclose(np.cov(drawn.reshape(-1, 4).T), wanted, atol=0.04)  # 4 standard errors
 
 
@@ -124,7 +122,7 @@ def test_the_search_finds_the_best_of_a_fine_grid(seed):
     found = fit(data)
     problem = found._model.problem()
     criteria = [
-        replace(problem, series=None, products=problem.series.products(problem.sample, rho))
+        replace(problem, errors=None, products=problem.errors.products(problem.sample, rho))
         .solve(found._model.solution.penalty)
         .criterion
         for rho in np.exp(-np.geomspace(0.01, 700, 40))

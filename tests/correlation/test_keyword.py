@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from dense_errors import TRUTH, correlated_panel
+from error_layouts import force
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import stvcm
 from stvcm import Correlation, DataError, ModelWarning
-from stvcm.correlation import neighbours
 from stvcm.correlation.areas import positions
 from stvcm.estimator import Regressor
 from stvcm.inputs.adjacency import read_adjacency
@@ -59,7 +59,7 @@ def test_auto_takes_only_a_time_for_the_time(data, right, time):
 
 @pytest.mark.parametrize("approximate", [False, True])
 def test_row_order_units_origins_and_names_change_nothing(approximate, monkeypatch):
-    monkeypatch.setattr(neighbours, "EXACT_ROWS", 10 if approximate else 600)
+    force(monkeypatch, "vecchia" if approximate else "state space")
     data = correlated_panel(110, 5).sample(frac=0.8, random_state=0)
     first = stvcm.fit("v ~ income * s(t, k=4)", data, correlation=BOTH)
     moved = data.sample(frac=1, random_state=1).eval(
@@ -69,7 +69,7 @@ def test_row_order_units_origins_and_names_change_nothing(approximate, monkeypat
     errors = Correlation(["east", "north"], "when")
     second = stvcm.fit("v ~ income * s(when, k=4)", moved, correlation=errors)
     assert ("Vecchia" in words(second)) == approximate
-    units = {"sd": 50, "range": 1000, "step": 12, "rho": 1}
+    units = {"sd": 50, "range": 1000, "step": 12, "rho": 1, "spread": 1}
     expected = [value * units[name.split("_")[-1]] for name, value in first.correlation.items()]
     assert_allclose(second.correlation, expected, rtol=1e-3, atol=1e-6)
     assert_allclose(second.bse, 50 * first.bse, rtol=1e-4)
@@ -132,7 +132,7 @@ def test_an_estimate_at_its_bound_is_reported(data):
 
 
 def test_a_search_that_stops_early_says_so(data, monkeypatch):
-    monkeypatch.setattr("stvcm.engine.errors.scoring.MOST_STEPS", 1)
+    monkeypatch.setattr("stvcm.engine.optimize.MOST_STEPS", 1)
     with pytest.warns(ModelWarning, match="error model did not settle"):
         assert not stvcm.fit("v ~ income", data, correlation=BOTH).converged
 
@@ -252,11 +252,11 @@ def test_a_real_effect_beats_its_placebos(data):
 def test_a_placebo_keeps_the_values_and_what_they_do_not_change_with(data, fit):
     from stvcm.inference.lookalikes import Lookalikes
 
-    sites = fit._model.correlated().route.sites
-    values = (np.sin(sites.points[:, 0] / 5) > 0)[sites.place].astype(float)
-    drawn = Lookalikes.learn(sites, values).draw(np.random.default_rng(0))
+    cells, cell = fit._model.error_model().cells, fit._model.error_model().cell
+    values = (np.sin(cells.points[:, 0]) > 0)[cells.place[cell]].astype(float)
+    drawn = Lookalikes.learn(cells, cell, values).draw(np.random.default_rng(0))
     assert drawn.sum() == values.sum() and (drawn != values).any()
-    assert (pd.Series(drawn).groupby(sites.place).nunique() == 1).all()
+    assert (pd.Series(drawn).groupby(cells.place[cell]).nunique() == 1).all()
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,16 @@
 """Predictions under correlated errors, against universal kriging with one dense matrix."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from dense_errors import correlated_panel, covariance
+from error_layouts import force
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import stvcm
-from stvcm.correlation import kriging
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the data's range")
 BOTH = stvcm.Correlation(("x", "y"), "t")
@@ -56,8 +58,9 @@ def test_new_places_times_and_gaps(groups, weights):
 def test_neighbourhoods_are_nearly_exact_and_ignore_the_other_new_rows(monkeypatch):
     old, new = split(correlated_panel(70, 5))
     fit = stvcm.fit("v ~ income + s(t, k=4)", old, correlation=BOTH)
-    exact = fit.get_prediction(new, observation=True)
-    monkeypatch.setattr(kriging, "_EXACT_ROWS", 10)
+    exact, fit = fit.get_prediction(new, observation=True), pickle.loads(pickle.dumps(fit))
+    monkeypatch.setattr("stvcm.correlation.solvers.choice.Solvers.exact", lambda *given: None)
+    monkeypatch.setattr("stvcm.correlation.solvers.choice._BLOCK", 32)
     near = fit.get_prediction(new, observation=True)
     assert 0 < ((near["mean"] - exact["mean"]).abs() / exact["se"]).max() < 0.15
     assert_allclose(near["se"], exact["se"], rtol=0.01)
@@ -65,10 +68,11 @@ def test_neighbourhoods_are_nearly_exact_and_ignore_the_other_new_rows(monkeypat
 
 
 def test_a_long_series_is_carried_forward_and_fades(monkeypatch):
-    monkeypatch.setattr(kriging, "_EXACT_ROWS", 10)
-    monkeypatch.setattr(kriging, "_MOST_ROWS", 60)
+    force(monkeypatch, "state space")
     data = correlated_panel(2, 150).query("tract == 0")
-    fit = stvcm.fit("error ~ 1", data, correlation=stvcm.Correlation(time="t"))
+    fit = stvcm.fit(
+        "error ~ 1", data, correlation=stvcm.Correlation(time="t", fixed={"noise_sd": 0})
+    )
     ahead, last = np.array([1, 2, 5, 200]), data.iloc[-1]
     found = fit.predict({"t": last["t"] + ahead}) - fit.params["Intercept"]
     assert_allclose(found, fit.rho**ahead * fit.resid.iloc[-1], atol=1e-6)

@@ -9,8 +9,6 @@ from dense_errors import correlated_panel, covariance, gls, marginal, place_sds
 from numpy.testing import assert_allclose
 
 import stvcm
-from stvcm.correlation import neighbours, panel_gram
-from stvcm.engine.errors.gls import FixedResiduals
 
 BOTH = stvcm.Correlation(("x", "y"), "t")
 SMOOTH = "v ~ income * s(t, k=5) + s(x, y, k=8)"
@@ -92,14 +90,17 @@ def test_the_exact_route_finds_the_optimum_of_the_dense_likelihood(name):
 
     # No parameter can gain by moving, unless it is reported at a bound.
     best, notes = loglik(estimates), " ".join(str(fit.summary()).split())
-    for key, value in estimates.dropna().drop("time_step", errors="ignore").items():
+    for key, value in (
+        estimates.dropna().drop(["time_step", "shock_spread"], errors="ignore").items()
+    ):
         part, _, kind = key.partition("_")
         words = {
             "range": f"{part} field's range is at",
             "shared": f"{part} parts is at",
             "": "persistence is at",
         }
-        if words.get(kind, "never said") not in notes:
+        # A broad field that is at zero has no range at which to grow.
+        if words.get(kind, "never said") not in notes and (value or part != "broad"):
             for moved in (value * 0.998, value * 1.002) if value else (0.002,):
                 assert loglik(estimates.mask(estimates.index == key, moved)) < best + 1e-6, key
     for label, value in model.variances.items():
@@ -126,34 +127,6 @@ def test_the_rlrt_refits_the_error_model_under_the_null():
     assert full.rlrt("s(t)").statistic == pytest.approx(expected, abs=0.01)
 
 
-APPROXIMATED = {
-    "panel": lambda: correlated_panel(700, 3),
-    "gaps": lambda: gappy(170, 10),
-    "long series": lambda: gappy(20, 90),
-    "scattered": lambda: correlated_panel(1200, 2).groupby("tract").sample(1, random_state=0),
-}
-
-
-@pytest.mark.parametrize("name", APPROXIMATED)
-def test_vecchias_approximation_gives_the_dense_standard_errors(name):
-    data = APPROXIMATED[name]()
-    data["wave"] = np.sin(data["x"] / 40) + np.cos(data["y"] / 50 + data["t"])
-    fit = stvcm.fit("v ~ income + wave + x", data, correlation=BOTH)
-    assert fit.converged and "Vecchia" in str(fit.summary())
-    assert_is_gls(fit, data, True, 0.02, 0.25)
-
-
-def test_every_row_is_new_once_and_given_only_earlier_rows(monkeypatch):
-    monkeypatch.setattr(neighbours, "EXACT_ROWS", 10)
-    for data in (gappy(150, 3), gappy(30, 40)):
-        fit = stvcm.fit("v ~ income", data, correlation=BOTH)
-        seen = np.zeros(len(data), dtype=int)
-        for block in fit._model.correlated().route.blocks:
-            assert seen[block.patch.rows[: -block.new]].all()
-            seen[block.targets] += 1
-        assert (seen == 1).all()
-
-
 @pytest.mark.parametrize(
     ("name", "options"), [("reml", {}), ("ml", {"method": "ml"}), ("weighted", {"weights": "w"})]
 )
@@ -174,90 +147,10 @@ def test_a_cross_section_is_nlmes_gls(name, options):
     assert fit.llf == pytest.approx(nlme["llf"], abs=1e-5)
 
 
-@pytest.mark.parametrize("family", ["poisson", "binomial", "negative_binomial", "gamma"])
-def test_pql_is_the_mode_of_the_penalized_likelihood(family):
-    """At the mode, the errors are their covariance times the score, which X does not explain."""
-    data, rng = correlated_panel(40, 5), np.random.default_rng(0)
-    mean = np.exp(1 + data["income"] / 2 + data["error"] / 2)
-    data["count"] = {
-        "poisson": rng.poisson(mean),
-        "binomial": rng.uniform(size=200) < mean / (3 + mean),
-        "negative_binomial": rng.negative_binomial(3, 3 / (3 + 4 * mean)),
-        "gamma": rng.gamma(5, mean / 5),
-    }[family].astype(float)
-    fit = stvcm.fit("count ~ income", data, family=family, correlation=BOTH)
-    assert fit.converged and "penalized quasi-likelihood" in " ".join(str(fit.summary()).split())
-    model = fit._model
-    errors = model.rows().in_table_order(model.solution.errors.latent)
-    eta = fit.params["Intercept"] + fit.params["income"] * data["income"].to_numpy() + errors
-    score = model.solution.family.score(data["count"].to_numpy(), np.ones(200), eta) / fit.scale
-    assert_allclose(covariance(fit.correlation, data, place_sds(fit)) @ score, errors, atol=0.02)
-    assert abs(score @ data["income"]) * fit.bse["income"] < 0.02
-    assert abs(fit.params["income"] - 0.5) < 3 * fit.bse["income"]
-
-
-@pytest.mark.parametrize("balanced", [False, True])
-def test_the_gradient_of_the_approximation_equals_finite_differences(balanced, monkeypatch):
-    monkeypatch.setattr(neighbours, "EXACT_ROWS", 10)
-    data = correlated_panel(170, 3, 3) if balanced else gappy(26, 16, 2)
-    model = stvcm.fit("v ~ income | provider", data, correlation=BOTH)._model
-    problem, fitted = model.problem(), model.solution.errors.covariance
-    working, R = (
-        problem.working_at(model.solution),
-        np.random.default_rng(0).normal(size=(len(data), 3)),
-    )
-    at = fitted.moved(**{name: value + 0.05 for name, value in fitted.values.items()})
-    point = FixedResiduals(problem.route, at, working, R)
-    exactly = point.whitening.maps[0].whitening.parts if balanced else point.whitening.parts
-    assert len(exactly) == 2 - balanced
-    for name, slope in zip(at.values, point.gradient, strict=True):
-        ends = [
-            FixedResiduals(problem.route, at.moved(**{name: at[name] + h}), working, R)
-            for h in (1e-6, -1e-6)
-        ]
-        assert slope == pytest.approx((ends[0].criterion - ends[1].criterion) / 2e-6, rel=1e-4), (
-            name
-        )
-
-
-def test_a_large_panel_takes_its_common_shock_exactly():
-    """Where the rest is independent between places, nothing is left to approximate."""
-    data = correlated_panel(650, 4)
-    model = stvcm.fit("v ~ income", data, correlation=BOTH)._model
-    problem, working = model.problem(), model.problem().working_at(model.solution)
-    values = {"lasting_field": 0.0, "passing_field": 0.0, "passing_own": 1.0, "common": 0.01}
-    at = model.solution.errors.covariance.moved(**values)
-    kernel, R = working.kernel(at, problem.route.sites), working.z[:, None]
-    V = kernel.on(problem.route.sites.patch(np.arange(len(data)))).matrix()
-    expected = np.linalg.slogdet(V)[1] + (R.T @ np.linalg.solve(V, R)).item()
-    assert not problem.route.exact
-    assert FixedResiduals(problem.route, at, working, R).criterion == pytest.approx(expected, 1e-8)
-
-
-@pytest.mark.parametrize(("places", "gaps"), [(40, 0), (150, 5)])
-def test_a_short_panels_cross_products_go_time_by_time(places, gaps, monkeypatch):
-    monkeypatch.setattr(neighbours, "EXACT_ROWS", 100)
-    data = correlated_panel(places, 11).iloc[gaps:].drop(index=range(40, 40 + gaps))
-    formula = "v ~ income * (s(t, k=9) + s(x, y, k=12) + ti(t, x, y))"
-    fit, taken = stvcm.fit(formula, data, correlation=BOTH, weights="w"), []
-    problem, solution = fit._model.problem(), fit._model.solution
-    rows, root = problem.sample, np.sqrt(problem.sample.weights)
-    whitening, original = (
-        problem.route.whitening(problem.kernel_at(solution)),
-        panel_gram._time_by_time,
-    )
-    monkeypatch.setattr(panel_gram, "_time_by_time", lambda *a: taken.append(1) or original(*a))
-    X = root[:, None] * rows.dense(np.arange(len(data)))
-    expected = X.T @ whitening.solve(X)
-    size = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    assert_allclose(whitening.gram(rows, root).dense[0] / size, expected / size, atol=1e-10)
-    assert taken
-
-
 def test_a_panel_with_a_few_gaps_is_still_exact():
     data = correlated_panel(90, 8).sample(frac=0.95, random_state=0)
     fit = stvcm.fit(SMOOTH, data, correlation=BOTH, weights="w")
-    assert len(data) > neighbours.EXACT_ROWS and fit._model.correlated().route.exact
+    assert "Computation: exact" in " ".join(str(fit.summary()).split())
     assert_is_gls(fit, data, True, 1e-6, 1e-6)
     model, sd = fit.mixed_model(), place_sds(fit)
 

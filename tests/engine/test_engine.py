@@ -198,15 +198,15 @@ def test_sparse_binary_data_converge(right, seed):
     assert fit._model.solution.steps < 30
 
 
-def test_the_quick_search_for_rho_is_a_few_hundredths_of_an_error_off(monkeypatch):
+def test_a_wide_models_own_start_for_rho_leads_to_the_same_fit(monkeypatch):
     data = simulate_panel(150, 8)
     data["access"] += np.random.default_rng(0).normal(size=(150, 8)).cumsum(axis=1).ravel()
     arguments = f"access ~ income * {SMOOTHS} + (1 | tract)", data
     careful = stvcm.fit(*arguments, ar1=("tract", "t"))
-    monkeypatch.setattr("stvcm.engine.errors.serial._MANY_COLUMNS", 10)
+    monkeypatch.setattr("stvcm.engine.errors.serial._WIDE", 10)
     quick = stvcm.fit(*arguments, ar1=("tract", "t"))
     assert quick.converged
-    assert quick.llf == pytest.approx(careful.llf, abs=0.1**2 / 2)
+    assert quick.llf == pytest.approx(careful.llf, abs=1e-4)
 
 
 def test_a_fit_restores_the_users_thread_settings(data):

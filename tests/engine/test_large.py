@@ -14,7 +14,7 @@ FORMULA = "access ~ income * (s(t, k=6) + s(x, y, k=30) + ti(t, x, y))"
 
 def count_as_large(monkeypatch):
     monkeypatch.setattr("stvcm.engine.large.columns._MANY_COLUMNS", 100)
-    monkeypatch.setattr("stvcm.engine.errors.large_errors._COSTLY_WORK", 0)
+    monkeypatch.setattr("stvcm.engine.errors.fitting.AFFORDABLE", 1e6)
     monkeypatch.setattr("stvcm.engine.large.columns._FEWEST", 30)
 
 
@@ -79,7 +79,7 @@ def test_correlated_errors_end_within_their_tolerance(monkeypatch):
     assert (np.abs(ours["estimate"] - theirs["estimate"]) < 0.2 * theirs["se"]).all()
     assert_allclose(quick.shape_tests()["statistic"], tests, rtol=0.1, atol=0.3)
     # What the tests have kept must not stop the problem from going to an executor's workers.
-    assert pickle.loads(pickle.dumps(quick._model.problem()))._at_full
+    assert pickle.loads(pickle.dumps(quick._model.problem())).errors.cells
 
 
 @pytest.mark.parametrize("dof", [np.inf, 40])

@@ -152,15 +152,11 @@ def test_a_quasi_family_survives_a_level_of_zeros(family):
 
 
 @pytest.mark.parametrize("family", RESPONSES)
-def test_correlated_errors_are_fitted_or_refused(family):
+def test_correlated_errors_are_fitted(family):
     formula, errors = f"{RESPONSES[family]} ~ z", stvcm.Correlation(space=("x", "w"))
-    if family in LIKELIHOODS:
-        with pytest.raises(DataError, match=r"correlation= cannot be used.*Use .*family="):
-            stvcm.fit(formula, ROWS, family=family, correlation=errors)
-    else:
-        fit = stvcm.fit(formula, ROWS, family=family, correlation=errors)
-        assert fit.converged and np.isnan(fit.aic)
-        assert abs(fit.params["z"] - 0.3) < 3 * fit.bse["z"]
+    fit, plain = (stvcm.fit(formula, ROWS, family=family, correlation=e) for e in (errors, None))
+    assert fit.converged and np.isnan(fit.aic) == (family not in LIKELIHOODS)
+    assert abs(fit.params["z"] - plain.params["z"]) < 2 * plain.bse["z"]
 
 
 @pytest.mark.parametrize(

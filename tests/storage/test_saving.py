@@ -74,7 +74,7 @@ def test_the_file_is_json_and_arrays_as_documented(path):
         assert entries["arrays/0"].tolist() == [0, 1, 2, 3]
         assert json.loads(entries["manifest.json"]) == {
             "format": "stvcm",
-            "version": 2,
+            "version": 3,
             "checksums": [zlib.crc32(entries.zip.read("arrays/0.npy"))],
             "root": {"ref": 1},
             "objects": [

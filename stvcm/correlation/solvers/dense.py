@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 
 from stvcm.correlation.cells import Cells
 from stvcm.correlation.covariance import Covariance
-from stvcm.correlation.solvers.solver import Derivatives, Exact, Kriging, Noise
+from stvcm.correlation.solvers.solver import ErrorDerivatives, Exact, Kriging, Noise
 from stvcm.linalg.blas import cholesky, product, symmetric_inverse
 
 
@@ -36,7 +36,7 @@ class Dense(Exact):
     def inverse_diagonal(self) -> np.ndarray:
         return np.diag(self._inverse)
 
-    def derivatives(self, R: np.ndarray) -> Derivatives:
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives:
         """With a = V^-1 R, the gradient is the sum of (V^-1 - a a') * dV."""
         a = self.solve(R)
         G = self._inverse - product(a, a.T)
@@ -45,7 +45,7 @@ class Dense(Exact):
         sums["noise"] = np.diag(G) @ self.noise.slope
         products["noise"] = self.noise.slope[:, None] * a[:, :1]
         h = self.side_by_side(products, (len(a), 1))[:, 0]
-        return Derivatives(self.in_order(sums), h.T @ (solved := self.solve(h)), solved)
+        return ErrorDerivatives(self.in_order(sums), h.T @ (solved := self.solve(h)), solved)
 
     def kriging(self, covariance: Covariance, both: Cells) -> Kriging:
         old, new = np.split(np.arange(len(both)), [len(self.cells)])

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from stvcm.correlation.cells import Cells
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.solvers.kronecker import Kronecker, Maps
-from stvcm.correlation.solvers.solver import Derivatives, Noise, Solver
+from stvcm.correlation.solvers.solver import ErrorDerivatives, Noise, Solver
 from stvcm.linalg.blas import cholesky, cross_product
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
@@ -54,10 +54,10 @@ class Gaps(Solver):
         filled = X.transposed_by_group(self.Q)[0]
         return Blocks.of_dense(self.whole.gram(X).dense - cross_product(filled.T))
 
-    def derivatives(self, R: np.ndarray) -> Derivatives:
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives:
         """With each gap at its predicted value, and its uncertainty beside it."""
         predicted = -self.root @ (self.Q.T @ R)
         whole = self.whole.derivatives(np.block([[R, 0 * self.Q], [predicted, self.root]]))
         taken = self.root.T @ whole.solved[len(R) :]
         solved = whole.solved[: len(R)] - self.Q @ taken
-        return Derivatives(whole.gradient, whole.information - taken.T @ taken, solved)
+        return ErrorDerivatives(whole.gradient, whole.information - taken.T @ taken, solved)

@@ -4,9 +4,9 @@ With S places and T times, the covariance is
 
     A (x) 11' + B (x) R + noise I,
 
-where A and B are the lasting and passing parts in space and R is the AR(1) matrix. Contrasts between
-the times are free of A. Those that are also eigenvectors of R, with eigenvalues l_t, are T - 1
-independent maps with covariances l_t B + noise I. What is left is one map of levels.
+where A and B are the lasting and passing parts in space and R is the AR(1) matrix. Contrasts
+between the times are free of A. Those that are also eigenvectors of R, with eigenvalues l_t, are
+T - 1 independent maps with covariances l_t B + noise I. What is left is one map of levels.
 
 Without noise, the weighted mean that R makes best is independent of the contrasts, and they share
 one factor. So a likelihood costs two factors of the places, however many times there are. Noise
@@ -26,17 +26,18 @@ import numpy as np
 from scipy.linalg import helmert
 
 from stvcm.correlation.cells import Cells
-from stvcm.correlation.covariance import Covariance, Table
+from stvcm.correlation.covariance import Covariance, Differentiable
 from stvcm.correlation.kernels import persistence
 from stvcm.correlation.parts import SHARED
 from stvcm.correlation.solvers.lowrank import BY_OCCASION, LowRank, Shared
 from stvcm.correlation.solvers.neighbours import Neighbours
 from stvcm.correlation.solvers.panel_gram import gram_of_maps, panel_blocks
-from stvcm.correlation.solvers.solver import Derivatives, Noise, Solver
+from stvcm.correlation.solvers.solver import ErrorDerivatives, Noise, Solver
 from stvcm.correlation.solvers.vecchia import Vecchia
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 
+_POWERS = np.array([0, -1, 1, -2])  # of the eigenvalues, in the summaries
 _STEP = 1e-6  # of rho, in differences of the small T by T rotation
 
 # From the number of values at each place, to those cells and their blocks.
@@ -66,13 +67,13 @@ def _rotation(
     # The tiny addition keeps equal eigenvalues, and so their vectors, in one order.
     values, vectors = np.linalg.eigh(H.T @ (R + 1e-9 * np.diag(np.arange(len(R)))) @ H)
     contrasts = H @ (vectors * np.sign(np.exp(np.arange(len(vectors)) / len(R)) @ vectors + 1e-300))
-    link = contrasts.T @ levels + 1e-9 * levels.max()
-    powers = np.array([0, -1, 1, -2])[: min(given, len(values))]
-    basis, triangle = np.linalg.qr(
-        np.column_stack([contrasts @ (link[:, None] * values[:, None] ** powers), levels])
-    )
+    summaries = contrasts @ ((contrasts.T @ levels)[:, None] * values[:, None] ** _POWERS[:given])
+    # A short series has fewer to give: the levels are tied only to its symmetric contrasts.
+    sizes = np.abs(np.diag(np.linalg.qr(summaries, "r")))[: len(values)]
+    count = np.cumprod(sizes > 1e-5 * sizes[0] + 1e-9).sum()
+    basis, triangle = np.linalg.qr(np.column_stack([summaries[:, :count], levels]))
     basis = basis * np.sign(np.diag(triangle))
-    sets = [_Combinations(basis[:, None]), _Combinations(basis[:, None, :-1], -1)]
+    sets = [_Combinations(basis[:, None])] + [_Combinations(basis[:, None, :-1], -1)] * bool(count)
     sets += [_Combinations(column[:, None, None]) for column in contrasts.T]
     return sets, np.log(abs(basis[:, -1].sum()) / len(R) ** 0.5)
 
@@ -81,15 +82,17 @@ def _rotation(
 class _Rotated(Covariance):
     """Its occasions are the k maps of one copy, whose tables in time are given."""
 
-    tables: dict[str, Table] | None = None
+    tables: dict[str, Differentiable] | None = None
 
-    def in_time(self, kind: str, rows: np.ndarray, columns: np.ndarray, derivatives: bool) -> Table:
+    def in_time(
+        self, kind: str, rows: np.ndarray, columns: np.ndarray, derivatives: bool
+    ) -> Differentiable:
         assert self.tables is not None
         value, slopes = self.tables[kind]
         if len(value) == 1:
             return self.tables[kind]
         own = np.ix_(rows[:, 1].astype(int), columns[:, 1].astype(int))
-        return Table(value[own], {name: slope[own] for name, slope in slopes.items()})
+        return Differentiable(value[own], {name: slope[own] for name, slope in slopes.items()})
 
 
 class _Set(NamedTuple):
@@ -139,11 +142,11 @@ class Kronecker(Solver):
                     half @ dF + (half @ dF).T + (F.T @ slopes["rho"] @ F if "rho" in slopes else 0)
                 )
                 size = 1 + partners * whole[SHARED[kind]]
-                tables[kind] = Table(
+                tables[kind] = Differentiable(
                     size * half @ F, {"rho": size * change, SHARED[kind]: partners * half @ F}
                 )
             own: Covariance = _Rotated(
-                *(getattr(whole, f.name) for f in fields(Covariance)), tables
+                **{f.name: getattr(whole, f.name) for f in fields(Covariance)}, tables=tables
             )
             if np.abs(F.sum(axis=0)).max() < 1e-9:  # contrasts
                 own = replace(own, dormant=(*own.dormant, "lasting_field", "lasting_own"))
@@ -155,15 +158,15 @@ class Kronecker(Solver):
                 solver = LowRank(cells, own, noise, extended, blocks, shared, copies)
             else:
                 solver = Vecchia(cells, own, noise, blocks, copies)
-            both = (
+            turned, moved = (
                 np.einsum("hg,tck->gthck", groups, w).reshape(G * len(w), copies, -1)
                 for w in (weights, slope)
             )
-            yield _Set(weights, partners < 0, *both, sign, solver)
+            yield _Set(weights, partners < 0, turned, moved, sign, solver)
 
     def _rotated(self, grid: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """From (S, columns, G T) to a map's cells: (S k, columns * copies)."""
-        S, columns, count = grid.shape
+        S, _, count = grid.shape
         maps = (grid.reshape(-1, count) @ weights.reshape(count, -1)).reshape(
             S, -1, weights.shape[2]
         )
@@ -182,12 +185,10 @@ class Kronecker(Solver):
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         grid = np.ascontiguousarray(values[self.order].transpose(0, 2, 1))
-        return self._on_cells(
-            sum(
-                self._back(solver.solve(self._rotated(grid, weights)), sign * weights)
-                for *_, weights, _, sign, solver in self.sets
-            )
-        )
+        solved = np.zeros(grid.shape)
+        for *_, weights, _, sign, solver in self.sets:
+            solved += self._back(solver.solve(self._rotated(grid, weights)), sign * weights)
+        return self._on_cells(solved)
 
     def gram(self, X: Rows) -> Blocks:
         """Groups that have the same X need one matrix for their mean, and one for all contrasts.
@@ -207,7 +208,7 @@ class Kronecker(Solver):
         own = Blocks.of_dense(np.broadcast_to(grams[-1], (G, *grams[-1].shape)))
         return replace(own, between=(grams[0] - grams[1]) / G) if G > 1 else own
 
-    def derivatives(self, R: np.ndarray) -> Derivatives:
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives:
         """Rho also moves the rotation."""
         names, grid = self.covariance.active, np.ascontiguousarray(R[self.order].transpose(0, 2, 1))
         gradient, information = np.zeros(len(names)), np.zeros((len(names),) * 2)
@@ -226,12 +227,12 @@ class Kronecker(Solver):
                 turn = np.linalg.pinv(weights[:, :, 0]) @ slope[:, :, 0]
                 information[j, j] += len(grid) * ((turn + turn.T) ** 2).sum()
         gradient[j] += turned
-        found = Derivatives(gradient, information, self._on_cells(solved))
+        found = ErrorDerivatives(gradient, information, self._on_cells(solved))
         if "noise" in names and not self.covariance["noise"]:
             self._score_noise(found, R, names.index("noise"))
         return found
 
-    def _score_noise(self, found: Derivatives, R: np.ndarray, j: int) -> None:
+    def _score_noise(self, found: ErrorDerivatives, R: np.ndarray, j: int) -> None:
         """Without noise the rotation is not orthogonal, so its derivatives are taken whole."""
         a, slope = self.solve(R), self.noise.slope[0]
         trace = sum(

@@ -18,7 +18,6 @@ were never observed, and are integrated out with u. Their density is in V0, so t
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -28,10 +27,10 @@ from scipy import sparse
 from scipy.linalg import blas, block_diag, lapack
 
 from stvcm.correlation.cells import Cells
-from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.covariance import Covariance, Sums
 from stvcm.correlation.parts import VARIANCES
 from stvcm.correlation.solvers.neighbours import Conditional
-from stvcm.correlation.solvers.solver import Derivatives, Noise, Sequential
+from stvcm.correlation.solvers.solver import ErrorDerivatives, Noise, Sequential
 from stvcm.correlation.solvers.vecchia import Vecchia
 from stvcm.linalg.blas import cholesky, cross_product, product
 from stvcm.linalg.columns import chunks, summing
@@ -45,7 +44,7 @@ class Shared(NamedTuple):
 
     parts: tuple[str, ...]
     owners: np.ndarray  # a cell that has each value
-    index: np.ndarray  # each cell's value
+    number: np.ndarray  # of each cell's value
 
     @classmethod
     def of(cls, parts: tuple[str, ...], cells: Cells) -> Shared:
@@ -55,7 +54,7 @@ class Shared(NamedTuple):
 
 def indicators(shared: Sequence[Shared]) -> sparse.csc_matrix:
     """E'."""
-    each = [summing(s.index, len(s.owners), np.ones(len(s.index))) for s in shared]
+    each = [summing(s.number, len(s.owners), np.ones(len(s.number))) for s in shared]
     return sparse.vstack(each, format="csc")
 
 
@@ -93,10 +92,12 @@ class LowRank(Sequential):
         starts = np.cumsum([0, *(len(own.owners) for own in shared), self.knots])
         self.index = np.full((len(extended), max(len(shared), 1)), starts[-1])
         for j, own in enumerate(shared):
-            self.index[: len(cells), j] = starts[j] + own.index
+            self.index[: len(cells), j] = starts[j] + own.number
         self.index[len(cells) :, 0] = np.arange(*starts[-2:])
         ones = np.ones(len(extended))
-        self.Et = sum(summing(index, starts[-1] + 1, ones) for index in self.index.T)
+        self.Et: sparse.csc_matrix = sum(
+            summing(index, starts[-1] + 1, ones) for index in self.index.T
+        )
 
         self.A = np.zeros((starts[-1] + 1,) * 2)
         for block, U in zip(blocks, self.near.U, strict=True):
@@ -158,12 +159,12 @@ class LowRank(Sequential):
         used, E = self._on(cells)
         return self.copies * (U @ E @ self._K[np.ix_(used, used)] @ E.T)
 
-    def derivatives(self, R: np.ndarray) -> Derivatives:
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives:
         """To V0, u is one more thing that was taken out of the residuals."""
         rest = self._rest(R)
         near, names = self.near.derivatives(rest, self._uncertainty), self.covariance.active
         scores = self.Et @ self.near.solve(rest)
-        sums, start = Counter[str](), 0
+        sums, start = Sums(float), 0
         h = np.zeros((len(scores), self.copies, len(names)))  # before E
         for C in self.C:
             own = slice(start, start := start + len(C.rows.cells))
@@ -171,7 +172,8 @@ class LowRank(Sequential):
             parts, products = C.derivatives(
                 G - scores[own] @ scores[own].T, scores[own, : self.copies]
             )
-            sums.update(parts)
+            for name, value in parts.items():
+                sums[name] += value
             h[own] = self.side_by_side(products, h[own, :, 0].shape)
 
         # Add the two kinds of h, in V0's inner product, and then apply Woodbury's identity.
@@ -181,7 +183,7 @@ class LowRank(Sequential):
         solved = (first + second).reshape(len(rest), -1)
         taken = (self.root.T @ (self.Et @ solved)).reshape(flat)
         mixed = Eh.reshape(flat).T @ (first + second / 2)
-        return Derivatives(
+        return ErrorDerivatives(
             near.gradient @ into + self.in_order(sums),
             into.T @ near.information @ into + mixed + mixed.T - taken.T @ taken,
             (solved - self.near.solve(self._predicted(solved)))[: len(R)],

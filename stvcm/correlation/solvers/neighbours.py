@@ -1,9 +1,10 @@
 """Which earlier cells each cell is conditioned on, in Vecchia's approximation.
 
-Cells are gathered in `Units` that have one position: a single cell, or a place's whole series if that
-is short. Units are ordered from coarse to fine: a few that span the map, then as many again between
-those, and so on. Early units thus carry the long-range correlation, and late ones the short. Nearby
-units of one level are taken together, so that they share one Cholesky factor (Guinness 2018).
+Cells are gathered in `Units` that have one position: a single cell, or a place's whole series if
+that is short. Units are ordered from coarse to fine: a few that span the map, then as many again
+between those, and so on. Early units thus carry the long-range correlation, and late ones the
+short. Nearby units of one level are taken together, so that they share one Cholesky factor
+(Guinness 2018).
 
 Nearness is correlation under the model (Kang and Katzfuss 2023). So space is stretched by any
 anisotropy, and time counts as one more coordinate, at the rate at which the passing errors fade.
@@ -38,7 +39,8 @@ class Conditional(NamedTuple):
 
 def has_long_series(cells: Cells) -> bool:
     counts = np.bincount(cells.place)
-    return cells.followed and len(cells.times) > 1 and counts @ counts > _LONGEST_UNIT * len(cells)
+    long = bool(counts @ counts > _LONGEST_UNIT * len(cells))
+    return long and cells.followed and len(cells.times) > 1
 
 
 class Units(NamedTuple):
@@ -143,7 +145,7 @@ def _with_knots(cells: Cells, units: Units, chosen: np.ndarray) -> tuple[Cells, 
 
 
 def find_neighbours(cells: Cells, units: Units, size: int, knots: int) -> Neighbours:
-    """Blocks of about `size` cells, a quarter of them new, after one block of about so many `knots`.
+    """One block of about so many `knots`, then blocks of about `size` cells, a quarter of them new.
 
     The knots lie where the coarsest units do, and so the first levels can be taken as one.
     """

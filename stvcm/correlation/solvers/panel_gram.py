@@ -59,7 +59,7 @@ def panel_blocks(columns: Columns, row: np.ndarray) -> Iterator[PanelBlock]:
 
 
 def gram_of_maps(B: Vecchia | LowRank, weights: np.ndarray, X: Sequence[PanelBlock]) -> np.ndarray:
-    """By the cheaper of the two forms. `weights`, (T, copies, k), give each place k values a copy."""
+    """By the cheaper form. `weights`, (T, copies, k), give each place k values a copy."""
     k, M = weights.shape[2], weights.reshape(len(weights), -1).T
     if k > 1:
         X = [

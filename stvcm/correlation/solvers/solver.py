@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from stvcm.correlation.cells import Cells
-from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.covariance import Covariance, Sums
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 
@@ -22,7 +21,7 @@ class Noise(NamedTuple):
     slope: np.ndarray  # in the parameter "noise"
 
 
-class Derivatives(NamedTuple):
+class ErrorDerivatives(NamedTuple):
     """Of  log det V + tr(R' V^-1 R),  in the covariance's k active parameters.
 
     The curvature comes from the vectors h = dV V^-1 r, where r is the first column of R. The
@@ -55,7 +54,7 @@ class Solver(ABC):
         """V^-1 values."""
 
     @abstractmethod
-    def derivatives(self, R: np.ndarray) -> Derivatives: ...
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives: ...
 
     def gram(self, X: Rows) -> Blocks:
         """X'V^-1 X, a few columns at a time."""
@@ -63,10 +62,10 @@ class Solver(ABC):
         whole = np.zeros((G, width, G, width))
         for group, span, columns in X.column_runs():
             whole[:, :, group, span] = X.transposed_by_group(self.solve(columns))
-        whole = whole.reshape(G * width, -1)
-        return Blocks.of_coupled((whole + whole.T) / 2, G)
+        square = whole.reshape(G * width, -1)
+        return Blocks.of_coupled((square + square.T) / 2, G)
 
-    def in_order(self, sums: Counter[str]) -> np.ndarray:
+    def in_order(self, sums: Sums) -> np.ndarray:
         """A gradient, from its entries' names."""
         return np.array([sums[name] for name in self.covariance.active], float)
 

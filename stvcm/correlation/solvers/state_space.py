@@ -16,19 +16,19 @@ The stretch's own block of V^-1 is then  D = L^-T (I + K'N K) L^-1.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
+from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack, pinvh
 
 from stvcm.correlation.cells import Cells
-from stvcm.correlation.covariance import RIDGE, Covariance
+from stvcm.correlation.covariance import RIDGE, Covariance, Sums
 from stvcm.correlation.kernels import persistence
-from stvcm.correlation.solvers.solver import Derivatives, Exact, Kriging, Noise
+from stvcm.correlation.solvers.solver import ErrorDerivatives, Exact, Kriging, Noise
 from stvcm.linalg.blas import cholesky
 from stvcm.linalg.columns import summing
 
@@ -113,7 +113,9 @@ class StateSpace(Exact):
             own, series, _, times = stretch
             since, until, F = self._reach(times, rho)
             rows = {kind: table.value[series] for kind, table in self.tables.items()}
-            V = sum(row[:, series] * self._within(kind, times, rho) for kind, row in rows.items())
+            V = reduce(
+                np.add, (row[:, series] * self._within(k, times, rho) for k, row in rows.items())
+            )
             np.fill_diagonal(V, (np.diag(V) + self.noise.variance[own]) * (1 + RIDGE))
             W = np.hstack([rows[k] * u[:, None] for k, u in zip(self.runs, until, strict=True)])
             step = _Step(stretch, since, until, F, V, W)
@@ -179,11 +181,11 @@ class StateSpace(Exact):
             diagonal[step.stretch.cells] = np.diag(D)
         return diagonal
 
-    def derivatives(self, R: np.ndarray) -> Derivatives:
+    def derivatives(self, R: np.ndarray) -> ErrorDerivatives:
         """The tables of the series enter through each stretch's V and W. Rho is differenced."""
         white, rho, count = self.whiten(R), self.covariance["rho"], len(self.series)
         weights = {kind: np.zeros((count, count)) for kind in self.tables}
-        sums, first = Counter[str](), np.empty(len(R))
+        sums, first = Sums(float), np.empty(len(R))
         passes = zip(self._information(), self._backward(white), strict=True)
         for (step, _, NK, D), (_, score, a) in passes:
             own, _, by_series, times = step.stretch
@@ -203,16 +205,16 @@ class StateSpace(Exact):
                 sums[name] += np.vdot(weights[kind], slope)
                 products[name] = products.get(name, 0) + self._at_cells(smoothed @ slope)
         if "passing" in self.tables:
-            step = _STEP * (1 - rho**2) * (1 if (self.cells.times % 1 == 0).all() else rho)
-            moved = self._forward(self._filter(rho + step), R)
+            move = _STEP * (1 - rho**2) * (1 if (self.cells.times % 1 == 0).all() else rho)
+            moved = self._forward(self._filter(rho + move), R)
             there = sum(np.vdot(w, w) - 2 * np.log(np.diag(s.root)).sum() for s, _, w in moved)
-            sums["rho"] = (there - self.logdet - np.vdot(white, white)) / step
-            change = self._over_time("passing", first, rho + step) - self._over_time(
+            sums["rho"] = (there - self.logdet - np.vdot(white, white)) / move
+            change = self._over_time("passing", first, rho + move) - self._over_time(
                 "passing", first, rho
             )
-            products["rho"] = self._at_cells(change @ self.tables["passing"].value / step)
+            products["rho"] = self._at_cells(change @ self.tables["passing"].value / move)
         h = self.side_by_side(products, first.shape)
-        return Derivatives(self.in_order(sums), h.T @ (solved := self.solve(h)), solved)
+        return ErrorDerivatives(self.in_order(sums), h.T @ (solved := self.solve(h)), solved)
 
     def _at_cells(self, grid: np.ndarray) -> np.ndarray:
         return grid[np.searchsorted(self.cells.times, self.cells.time), self.cells.series[1]]
@@ -253,7 +255,7 @@ class StateSpace(Exact):
                 W = np.hstack(
                     [cross[k][own] * u[:, None] for k, u in zip(self.runs, until, strict=True)]
                 )
-                C = sum(
+                C: Any = sum(
                     table[own][:, series] * self._in_time(kind, when[:, None], times[1:-1], rho)
                     for kind, table in cross.items()
                 )

@@ -12,21 +12,20 @@ With S = (U R)(U R)' and E = U dA U', a change dA in the covariance gives
     dQ = sum over new cells of  (1 - S_ii) E_ii - 2 sum over j < i of S_ij E_ij.
 
 The information is the sum of E_ij^2, with the earlier neighbours j counted twice. That is the
-expected square of E w, where w is the whitened residual with those neighbours' entries times root 2.
+expected square of E w, where w is the whitened residual with those neighbours' times root 2.
 """
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from stvcm.correlation.cells import Cells
-from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.covariance import Covariance, Sums
 from stvcm.correlation.solvers.neighbours import Conditional
-from stvcm.correlation.solvers.solver import Derivatives, Noise, Sequential
+from stvcm.correlation.solvers.solver import ErrorDerivatives, Noise, Sequential
 from stvcm.linalg.blas import cholesky
 
 _MOST_KEPT = 2e7  # entries of the blocks' factors; beyond that they are computed again
@@ -87,9 +86,9 @@ class Vecchia(Sequential):
 
     def derivatives(
         self, R: np.ndarray, more: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    ) -> Derivatives:
-        """R starts with each copy's residual. `more` gives U times an addition to some cells' R R'."""
-        sums, count, copies = Counter[str](), len(self.covariance.active), self.copies
+    ) -> ErrorDerivatives:
+        """R starts with each copy's residual. `more` gives U times an addition to R R'."""
+        sums, count, copies = Sums(float), len(self.covariance.active), self.copies
         information, solved = np.zeros((count, count)), np.zeros((len(R), copies * count))
         for (patch, new), U, L in zip(self.blocks, self.U, self._factors, strict=True):
             own, old = patch.cells, len(patch.cells) - new
@@ -107,8 +106,9 @@ class Vecchia(Sequential):
             parts, products = A.derivatives(G, a)
             parts["noise"] = np.diag(G) @ self.noise.slope[own]
             products["noise"] = self.noise.slope[own, None] * a
-            sums.update(parts)
+            for name, value in parts.items():
+                sums[name] += value
             Ew = U @ self.side_by_side(products, a.shape).reshape(len(own), -1)
             information += Ew.reshape(-1, count).T @ Ew.reshape(-1, count)
             solved[own] += U.T @ Ew
-        return Derivatives(self.in_order(sums), information, solved)
+        return ErrorDerivatives(self.in_order(sums), information, solved)

@@ -13,6 +13,9 @@ one that would give that mean and variance (Rasmussen and Williams 2006, section
 
 Once the sites have settled, the likelihood is the Gaussian one times each Z / N(z; m, v + 1 / tau).
 Its gradient in the covariance is the Gaussian one, and in the family's parameters that of the Z.
+
+A quasi-likelihood does not integrate to 1, which misleads its scale wherever counts are small. That
+scale is instead the one that the squared Pearson residuals have, on average, given all the data.
 """
 
 from __future__ import annotations
@@ -24,10 +27,10 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
-from stvcm.correlation.coordinates import Coordinates
+from stvcm.correlation.coordinates import SearchScale
 from stvcm.correlation.model import Sites
 from stvcm.correlation.parts import VARIANCES
-from stvcm.engine.errors.gls import GLS, Regression, State
+from stvcm.engine.errors.gls import GLS, ErrorState, Regression
 from stvcm.engine.parameters import Parameters
 from stvcm.engine.quadratic import grid_derivatives, small_grid
 from stvcm.families import Family
@@ -77,7 +80,7 @@ class Tilted:
                 raise np.linalg.LinAlgError("a row's mean has left the range of its family")
             if _divergence(guess, before).max() < 0.3:
                 break
-        self.moments = guess
+        self.normal, self.masses = guess, masses
         self.log_z = float(
             logsumexp(terms, axis=0).sum() + family.saturated(rows.y, rows.weights)(scale)
         )
@@ -92,8 +95,17 @@ class Tilted:
         saturated = family.saturated(self.rows.y, self.rows.weights)(scale)
         return float(logsumexp(self._terms(family, scale), axis=0).sum() + saturated)
 
+    def pearson(self, family: Family) -> float:
+        """The expected sum of the squared Pearson residuals."""
+        mean = family.mean(self.rows.offset + self.eta)
+        with np.errstate(all="ignore"):
+            squares = (self.rows.y - mean) ** 2 * family.row_precision(mean, self.rows.weights)
+            return float(
+                np.sum(self.masses * squares, where=(self.masses > 0) & np.isfinite(squares))
+            )
+
     def sites(self) -> Sites:
-        (m, v), (M, V) = self.cavity, self.moments
+        (m, v), (M, V) = self.cavity, self.normal
         variance = 1 / np.maximum(1 / V - 1 / v, _FAINTEST / v)
         return Sites(m + (M - m) * (1 + variance / v), variance)
 
@@ -105,6 +117,11 @@ def _divergence(one: Normal, other: Normal) -> np.ndarray:
     ) ** 2 / 2
 
 
+def separated(family: Family, sites: Sites) -> np.ndarray:
+    """The rows of a level that is all zero, whose eta has no posterior mean. They keep its mode."""
+    return sites.variance > (1e6 if family.floor else np.inf)
+
+
 def family_bounds(family: Family) -> dict[str, tuple[float, float]]:
     """The family's block of parameters: its own, and then the log of its scale."""
     bounds = {}
@@ -113,29 +130,35 @@ def family_bounds(family: Family) -> dict[str, tuple[float, float]]:
     return bounds | ({} if family.known_scale else {"scale": (-np.inf, np.inf)})
 
 
-def _family_coordinates(state: State) -> np.ndarray:
+def _family_coordinates(state: ErrorState) -> np.ndarray:
     family = state.family
-    own = family.coordinates if isinstance(family, ExtendedFamily) and family.estimate_shape else []
+    own = np.zeros(0)
+    if isinstance(family, ExtendedFamily) and family.estimate_shape:
+        own = family.coordinates
     return np.append(own, [] if family.known_scale else np.log(state.scale))
 
 
 def _family_at(family: Family, t: np.ndarray) -> tuple[Family, float]:
     scale = 1.0 if family.known_scale else float(np.exp(t[-1]))
-    estimated = isinstance(family, ExtendedFamily) and family.estimate_shape
-    return (family.at(t) if estimated else family), scale  # type: ignore[attr-defined]
+    if isinstance(family, ExtendedFamily) and family.estimate_shape:
+        family = family.at(t)
+    return family, scale
 
 
 class Propagated(GLS):
     """With the sites updated until they would move the criterion by less than `within`."""
 
+    correction = 0.0  # of a quasi family's criterion
+
     def __init__(
-        self, model: Regression, coordinates: Coordinates, state: State, within: float
+        self, model: Regression, coordinates: SearchScale, state: ErrorState, within: float
     ) -> None:
         for _ in range(_MOST_SWEEPS):
             super().__init__(model, coordinates, state, within / 10)
-            old, cavity = state.sites, self._cavity()
+            old, apart = state.sites, separated(state.family, state.sites)
+            cavity = Normal(*np.where(apart, [old.z, np.ones(len(apart))], self._cavity()))
             self.tilted = Tilted(model.rows, state.family, state.scale, cavity, cavity.times(old))
-            new = self.tilted.sites()
+            new = Sites(*np.where(apart, old, self.tilted.sites()))
             self.unsettled = float(_divergence(cavity.times(new), cavity.times(old)).sum())
             kept, added = (1 - _DAMPING) / old.variance, _DAMPING / new.variance
             sites = Sites((kept * old.z + added * new.z) / (kept + added), 1 / (kept + added))
@@ -168,11 +191,25 @@ class Propagated(GLS):
         state = self.onward._replace(
             covariance=self.coordinates.at(own), family=family, scale=scale
         )
-        return Propagated(self.model, self.coordinates, state, within)
+        point = Propagated(self.model, self.coordinates, state, within)
+        if not (family.has_likelihood or family.known_scale):
+            # The criterion is corrected along the search's path, so as to have the slope in use.
+            bias = (self._scale_bias + point._scale_bias) / 2
+            point.correction = self.correction + bias * (t[-1] - self.x[-1])
+            point.criterion += point.correction
+        return point
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         (gradient, curvature), (slope, bend) = self._derivatives, self._in_family
+        if len(slope) and not self.state.family.has_likelihood:
+            slope = slope + self._scale_bias
         return np.append(gradient, slope), block_diag(curvature, bend)
+
+    @cached_property
+    def _scale_bias(self) -> float:
+        """Pearson's equation for the log of a quasi family's scale, less the criterion's slope."""
+        squares = self.tilted.pearson(self.state.family) / self.state.scale
+        return len(self.model.rows.y) - squares - float(self._in_family[0][-1])
 
     @cached_property
     def _in_family(self) -> tuple[np.ndarray, np.ndarray]:

@@ -21,18 +21,21 @@ from stvcm.correlation.parts import VARIANCES
 from stvcm.correlation.shocks import Multipliers, place_multipliers
 from stvcm.correlation.solvers.choice import AFFORDABLE, Plan
 from stvcm.engine.errors.accuracy import accuracy
-from stvcm.engine.errors.ep import Normal, Propagated, Tilted
-from stvcm.engine.errors.gls import GLS, AtResiduals, Regression, State, narrowed
+from stvcm.engine.errors.ep import Normal, Propagated, Tilted, separated
+from stvcm.engine.errors.gls import GLS, AtResiduals, ErrorState, Regression, narrowed
 from stvcm.engine.large.columns import is_large, strong_columns
 from stvcm.engine.optimize import optimize, propose
 from stvcm.engine.solution import Solution, count_fixed
 from stvcm.families.links import POWERS
 from stvcm.linalg.rows import Rows
 
-# Falls of the criterion that end a search. The second leaves a parameter a fifteenth of an SE
-# off, and the third is about the error that random probes put in the gradient.
-_FINEST, _ENOUGH, _PROBED, _ROUGH = 1e-7, 0.004, 0.2, 5.0
-ACCURATE = Accuracy(0.07, 0.02)
+# Falls of the criterion that end a search. One of c leaves a parameter root c SEs off.
+_FINEST = 1e-7
+_ENOUGH = 0.004  # where a step is just `AFFORDABLE`; in proportion for cheaper and costlier ones
+_PROBED = 0.2  # about the error that random probes put in the gradient
+_ROUGH = 5.0
+_EVIDENT = 6.0  # a fall that two idle parameters give one time in twenty
+ACCURATE = Accuracy(0.07, 0.02, 0.25)
 _COSTLIEST = 20 * AFFORDABLE  # a solver to which a fit will refine
 
 
@@ -43,7 +46,9 @@ def is_costly(rows: Rows) -> bool:
 class ErrorFit:
     """It holds the search's current point, and its trace so far."""
 
-    def __init__(self, model: Regression, state: State, kind: type[GLS], tolerance: float) -> None:
+    def __init__(
+        self, model: Regression, state: ErrorState, kind: type[GLS], tolerance: float
+    ) -> None:
         self.errors, self.tolerance = model.errors, tolerance
         self.trace: list[dict[str, float]] = []
         self.converged, self.stopped = True, ""
@@ -56,16 +61,16 @@ class ErrorFit:
         point = self.point
         choice = self.errors.choice(point.state.covariance, point.state.plan)
         if not choice.exact or point.model.probes or len(self.errors.cells) > 1000:
-            enough = min(_ENOUGH * max(choice.cost / AFFORDABLE, 1), _PROBED)
+            enough = float(np.clip(_ENOUGH * choice.cost / AFFORDABLE, 1e-4, _PROBED))
             return max(self.tolerance, _PROBED if point.model.probes else enough)
         return max(self.tolerance, _FINEST * (1 if self.errors.gaussian else 1e3))
 
     @property
     def rough(self) -> float:
         """For the stages that the last one follows."""
-        return min(50 * self.enough, max(self.tolerance, 0.5))
+        return min(200 * self.enough, max(self.tolerance, 0.5))
 
-    def search(self, tolerance: float, state: State | None = None) -> GLS:
+    def search(self, tolerance: float, state: ErrorState | None = None) -> GLS:
         """On from the current point, or from another `state`."""
         point = self.point if state is None else self.point.at(self.point.model, state, tolerance)
         found = optimize(point, tolerance)
@@ -90,7 +95,7 @@ class ErrorFit:
             errors.cells, covariance, point.V.M @ residuals, noise, errors.gaussian, spread
         )
 
-    def try_from(self, state: State, handicap: float = 0.0) -> bool:
+    def try_from(self, state: ErrorState, handicap: float = 0.0) -> bool:
         """Search from `state`, and stay there if that ends lower than here plus a `handicap`."""
         before = self.point, self.converged, self.stopped
         if self.search(self.rough, state).criterion < before[0].criterion + handicap:
@@ -127,8 +132,15 @@ class ErrorFit:
         if best is not None:  # a part that wakes may call for another solver, and so no comparison
             woke = best.dormant != state.covariance.dormant
             self.try_from(state._replace(covariance=best), np.inf if woke else 0)
+        covariance = self.point.state.covariance
+        if covariance.sd is None and point.criterion - self.point.criterion > _EVIDENT:
+            # The passing field's range was a compromise between two fields, and so too long.
+            shortest = starts.BROADER * covariance["passing_range"]
+            if shortest < covariance.shortest_broad and covariance["broad_field"]:
+                freed = replace(covariance, shortest_broad=shortest)
+                self.search(self.rough, self.point.state._replace(covariance=freed))
 
-    def replan(self) -> State:
+    def replan(self) -> ErrorState:
         """The current state, with the neighbours that suit it."""
         state = self.point.state
         return state._replace(
@@ -141,7 +153,9 @@ class ErrorFit:
         ).exact:
             self.accuracy = accuracy(self.point, finer := replace(plan, level=plan.level + 1))
             cost = self.errors.choice(self.point.state.covariance, finer).cost
-            if (np.array(self.accuracy) < ACCURATE).all() or cost > _COSTLIEST:
+            # A large table's likelihood is never that close, and its estimates need not wait for it.
+            close = (np.array(self.accuracy) < ACCURATE)[: 3 if cost < _COSTLIEST / 5 else 2]
+            if close.all() or cost > _COSTLIEST:
                 return
             self.search(self.enough, self.point.state._replace(plan=finer))
         self.accuracy = None
@@ -207,11 +221,13 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
 
 
 def refit_errors(
-    model: Regression, near: Solution, state: State, renew: bool, tolerance: float
+    model: Regression, near: Solution, state: ErrorState, renew: bool, tolerance: float
 ) -> Solution:
     """From the `state` of a fit that is `near`. Its sites stay as they are, unless they `renew`."""
     assert near.errors is not None
     fit = ErrorFit(model, state, Propagated if renew else GLS, tolerance)
+    fit.search(fit.rough)
+    fit.revive()
     fit.search(fit.enough)
     fit.accuracy = near.errors.accuracy
     return fit.solution(
@@ -219,7 +235,7 @@ def refit_errors(
     )
 
 
-def _start(model: Regression, rough: Solution) -> State:
+def _start(model: Regression, rough: Solution) -> ErrorState:
     rows, errors, family = model.rows, model.errors, rough.family
     sites, variance, scale = Sites(rows.y - rows.offset, 0 * rows.y), rough.scale, 1.0
     if not errors.gaussian:
@@ -228,7 +244,8 @@ def _start(model: Regression, rough: Solution) -> State:
         own = scale / np.maximum(family.expected_weights(rows.weights, eta + rows.offset), 1e-300)
         variance = float(np.median(own)) if family.link in POWERS else 0.5
         cavity = Normal(eta, np.full(len(eta), variance))
-        sites = Tilted(rows, family, scale, cavity, cavity.times(Sites(eta, own))).sites()
+        sites = Tilted(rows, family, scale, cavity, cavity.times(modes := Sites(eta, own))).sites()
+        sites = Sites(*np.where(separated(family, modes), modes, sites))
         weights = 1 / (sites.variance + variance)
         excess = weights**2 @ ((sites.z - eta) ** 2 - sites.variance) / (weights @ weights)
         variance = max(float(excess), min(variance, float(np.median(sites.variance))) / 3)
@@ -238,7 +255,9 @@ def _start(model: Regression, rough: Solution) -> State:
     plan = Plan(level=int(not errors.gaussian))
 
     def at(values: dict[str, float]) -> AtResiduals:
-        state = State(errors.covariance(values), replace(plan, sampled=True), sites, family, scale)
+        state = ErrorState(
+            errors.covariance(values), replace(plan, sampled=True), sites, family, scale
+        )
         return AtResiduals(model, *model.within_bounds(state), R)
 
     def best_size(point: AtResiduals) -> tuple[float, float]:

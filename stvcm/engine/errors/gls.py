@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stvcm.correlation.coordinates import Coordinates
+from stvcm.correlation.coordinates import SearchScale
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.model import ErrorModel, Sites
 from stvcm.correlation.parts import VARIANCES
@@ -43,7 +43,7 @@ _FEWEST_PROBES = 12
 _LEAST_NOISE = 1e-6  # of the errors' variance, where rows share a cell and may be copies
 
 
-class State(NamedTuple):
+class ErrorState(NamedTuple):
     """All that one point of the search hands to the next. Variances are in their own units."""
 
     covariance: Covariance
@@ -78,16 +78,16 @@ class Regression:
         count = max(int(_MOST_ENTRIES / n / 4), _FEWEST_PROBES)
         return None if n * p <= _MOST_ENTRIES or p <= 2 * count else count
 
-    def coordinates(self, covariance: Covariance) -> Coordinates:
+    def coordinates(self, covariance: Covariance) -> SearchScale:
         least = _LEAST_NOISE * covariance.total * (self.errors.gaussian and self.errors.repeats)
-        return Coordinates(covariance, self.errors.cells, self.errors.fixed, least)
+        return SearchScale(covariance, self.errors.cells, self.errors.fixed, least)
 
-    def within_bounds(self, state: State) -> tuple[Coordinates, State]:
+    def within_bounds(self, state: ErrorState) -> tuple[SearchScale, ErrorState]:
         coordinates = self.coordinates(state.covariance)
         inside = coordinates.at(coordinates.of(state.covariance))
         return coordinates, state._replace(covariance=inside)
 
-    def reduction(self, state: State, build: Build | None = None) -> Reduction:
+    def reduction(self, state: ErrorState, build: Build | None = None) -> Reduction:
         build = build or self.errors.choice(state.covariance, state.plan).build
         return Reduction(self.errors.cell, state.covariance, state.sites.variance, build)
 
@@ -136,8 +136,8 @@ class AtResiduals:
     def __init__(
         self,
         model: Regression,
-        coordinates: Coordinates,
-        state: State,
+        coordinates: SearchScale,
+        state: ErrorState,
         R: np.ndarray,
         build: Build | None = None,
     ) -> None:
@@ -180,7 +180,7 @@ class GLS(AtResiduals):
     excess = 0.0  # what the criterion has beyond the normal one
 
     def __init__(
-        self, model: Regression, coordinates: Coordinates, state: State, within: float
+        self, model: Regression, coordinates: SearchScale, state: ErrorState, within: float
     ) -> None:
         super().__init__(model, coordinates, state, np.zeros(0))
         if model.on_step is not None:
@@ -207,7 +207,7 @@ class GLS(AtResiduals):
         return GLS(self.model, self.coordinates, state, within)
 
     @classmethod
-    def at(cls, model: Regression, state: State, within: float) -> GLS:
+    def at(cls, model: Regression, state: ErrorState, within: float) -> GLS:
         """The first point of a search."""
         return cls(model, *model.within_bounds(state), within)
 

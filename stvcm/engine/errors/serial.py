@@ -86,7 +86,7 @@ class _Point:
         self.criterion, self.variances = self.solution.criterion, self.solution.variances
 
     def moved(self, x: np.ndarray, within: float) -> _Point:
-        return _Point(self.model, x, self.variances, min(within, 0.1))
+        return _Point(self.model, x, self.variances, min(within / 30, 0.1))
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         return self._derivatives
@@ -126,10 +126,8 @@ def fit_serial(
     if rho is None:
         rho = _guess(models, products or rows.products(rows.weights, rows.y - rows.offset))
     model = next(own for own in models if own.sign * rho >= 0)
-    x = model.x(rho or 1e-3)
-    found = optimize(
-        _Point(model, model.parameters.clipped(np.array([x])), start, 0.1), max(tolerance, _ENOUGH)
-    )
+    x = model.parameters.clipped(np.array([model.x(rho or 1e-3)]))
+    found = optimize(_Point(model, x, start, 0.1), max(tolerance, _ENOUGH))
     point = found.point
     x = model.parameters.clipped(point.x + found.last_move)
     solution = _Point(model, x, point.variances, tolerance).solution

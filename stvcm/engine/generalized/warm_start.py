@@ -52,8 +52,18 @@ def warm_start(
         fit, products = new, working
         if step @ build_system(products.gram).multiply(step) < _SETTLED * fit.edf * fit.scale:
             break
-    unknown = {"scale": 1.0, "dof": np.inf, "criterion": np.nan, "steps": 0, "converged": False}
-    return Solution(products, penalty, fit.variances, fit.coefficients, family=family, **unknown)
+    return Solution(
+        products=products,
+        penalty=penalty,
+        variances=fit.variances,
+        coefficients=fit.coefficients,
+        scale=1.0,
+        dof=np.inf,
+        criterion=np.nan,
+        steps=0,
+        converged=False,
+        family=family,
+    )
 
 
 def _deviance(family: Family, coefficients: np.ndarray, rows: Rows) -> float:

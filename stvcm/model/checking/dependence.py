@@ -78,7 +78,8 @@ def _keyword(model: FittedModel, where: ErrorDesign) -> str:
     time, *more = [None] if where.time is None else columns(where.time)
     if more:  # a year with a month, which only "auto" joins
         return '"auto"'
-    return f"stvcm.{Correlation(space[0] if len(space) == 1 else space, None if time in space else time)!r}"
+    keyword = Correlation(space[0] if len(space) == 1 else space, None if time in space else time)
+    return f"stvcm.{keyword!r}"
 
 
 def _located(model: FittedModel, where: ErrorDesign) -> tuple[Cells, np.ndarray]:

@@ -45,6 +45,7 @@ from stvcm.model.fitting.sum_to_zero import SHARED_NOTE, fit_each_level, unshare
 from stvcm.model.results.result import Fit
 
 _MOST_MIXEDLM_COLUMNS = 1000
+_FAR_OFF = 5  # times the error that an approximate solver aims at
 
 
 @one_thread_pool()
@@ -207,7 +208,7 @@ def _likelihood_and_scale(
     )
     if not solution.family.linear and solution.errors is not None:
         of_sites = squares / solution.scale + products.nobs * np.log(2 * np.pi * solution.scale)
-        beyond = solution.errors.site_excess
+        beyond = solution.errors.site_excess if solution.family.has_likelihood else np.nan
         return float(products.log_weights - of_sites - beyond) / 2, solution.scale
     deviance = products.nobs * (1 + np.log(2 * np.pi * squares / products.nobs))
     scale = solution.scale
@@ -234,11 +235,15 @@ def _cautions(solution: Solution, scale: float, serial: bool) -> list[str]:
             f"The AR(1) correlation reached its bound of {solution.rho:.3f}. Add a random "
             "intercept for the unit, or model changes from one time to the next."
         )
-    if solution.errors and (off := solution.errors.accuracy) and max(np.divide(off, ACCURATE)) > 7:
+    if (
+        solution.errors
+        and (off := solution.errors.accuracy)
+        and max(np.divide(off, ACCURATE)[:2]) > _FAR_OFF
+    ):
         cautions.append(
             f"The errors' covariance is approximated, and the estimates may be off by up to "
             f"{off.estimates:.1f} standard errors, and those by {off.errors:.0%}. More neighbours "
-            "would take too long. Compare a fit to fewer places or times, which needs no approximation."
+            "would take too long. Compare a fit to fewer places or times, which can be exact."
         )
     if not family.linear:
         cautions.append(family.caution(scale, max(solution.nobs - solution.edf.sum(), 1)))

@@ -44,7 +44,9 @@ def error_estimates(model: FittedModel) -> pd.Series | None:
         if name == "rho":
             estimates["time_step"] = design.step
     estimates |= {
-        reach: np.nan for field, reach in FIELDS.items() if covariance.values.get(field) == 0
+        reach: np.nan
+        for field, reach in FIELDS.items()
+        if covariance.values.get(field) == 0 and reach not in (design.fixed or ())
     }
     if fitted.plan and "passing_own" in covariance.values and model.error_model().cells.followed:
         estimates["shock_spread"] = 0.0 if covariance.sd is None else np.log(covariance.sd).std()
@@ -95,9 +97,8 @@ def describe_errors(model: FittedModel) -> dict[str, str]:
         rho, step = found["rho"], design.step
         if rho > 0.99:  # which says little in three digits
             rho, step = np.exp(-1), -step / np.log(rho)
-        lines["Persistence"] = (
-            f"the passing parts have correlation {rho:.3f} after {_rounded(step)} {_time_unit(design.time)}"
-        )
+        lag = f"{_rounded(step)} {_time_unit(design.time)}"
+        lines["Persistence"] = f"the passing parts have correlation {rho:.3f} after {lag}"
     if (sd := fitted.covariance.sd) is not None:
         low, high = np.quantile(sd, [0.05, 0.95])
         lines["Size of shocks"] = f"{low:.2f} to {high:.2f} times the usual, in 9 places of 10"
@@ -128,8 +129,8 @@ def _computation(model: FittedModel) -> str:
         steps.append(f"the search's gradient from {count} random probes of the coefficients")
     if off := fitted.accuracy:
         steps.append(
-            f"twice the neighbours would move the estimates by {off.estimates:.2f} standard errors, "
-            f"and those by {off.errors:.1%}"
+            f"twice the neighbours would move the estimates by {off.estimates:.2f} standard "
+            f"errors, those by {off.errors:.1%}, and the log likelihood by about {off.likelihood:.1f}"
         )
     return "; ".join(steps)
 
