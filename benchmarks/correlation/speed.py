@@ -51,8 +51,13 @@ def satellite(folder):
     return table, ["x", "y"], pixels["test"].to_numpy() == 1
 
 
-def ours(old, new, terms, interval):
-    fit = stvcm.fit(f"v ~ {' + '.join(terms)}", old, correlation=stvcm.Correlation(("x", "y")))
+def chosen(old, new, terms, interval):
+    return ours(old, new, terms, interval, smoothness="auto", anisotropic=True)
+
+
+def ours(old, new, terms, interval, **options):
+    errors = stvcm.Correlation(("x", "y"), **options)
+    fit = stvcm.fit(f"v ~ {' + '.join(terms)}", old, correlation=errors)
     if not interval:
         return fit.predict(new), None, fit.aic
     found = fit.get_prediction(new, observation=True)
@@ -105,8 +110,9 @@ def fresh(method, name, folder=None, other_terms=None):
 
 def held_out(name, folder):
     runs = {"stvcm": fresh("ours", name, folder), "GPBoost": fresh("gpboost", name, folder)}
-    if name == "satellite":  # the training pixels' AIC chooses between the two
+    if name == "satellite":  # the training pixels' AIC chooses among them
         runs["stvcm, s(x, y)"] = fresh("ours", name, folder, ["s(x, y)"])
+        runs["stvcm, s(x, y), field chosen"] = fresh("chosen", name, folder, ["s(x, y)"])
     peer = runs["GPBoost"]["seconds"]
     rows = [
         [

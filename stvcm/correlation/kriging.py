@@ -33,13 +33,26 @@ from stvcm.linalg.columns import chunks
 
 
 def joined(
-    cells: Cells, covariance: Covariance, points: np.ndarray, time: np.ndarray, group: np.ndarray
+    cells: Cells,
+    covariance: Covariance,
+    points: np.ndarray,
+    time: np.ndarray,
+    group: np.ndarray,
+    nearest: int,
 ) -> tuple[Covariance, Cells]:
-    """The observed cells and then new ones, with a covariance that covers the new places too."""
+    """The observed cells and then new ones, with a covariance that covers the new places too.
+
+    A new place takes the geometric mean of the `nearest` places' multipliers; with none, 1.
+    """
+    from scipy.spatial import KDTree
+
     known = len(cells.points)
     places, number = distinct_rows(np.vstack([cells.points, points]))
     if covariance.sd is not None:
         sd = np.ones(len(places))
+        if nearest:
+            near = KDTree(cells.points).query(places, k=min(nearest, known))[1]
+            sd = np.exp(np.log(covariance.sd)[near].mean(axis=1))
         sd[number[:known]] = covariance.sd
         covariance = replace(covariance, sd=sd)
     place = np.append(number[cells.place], number[known:])

@@ -47,6 +47,10 @@ class Reduction:
     def solver(self) -> Solver:
         return self._build(self.covariance, self.noise)
 
+    def release(self) -> None:
+        """Free the solver's factors, which are large. It is built again if it is wanted."""
+        vars(self).pop("solver", None)
+
     @property
     def sequential(self) -> Sequential:
         assert isinstance(self.solver, Sequential)

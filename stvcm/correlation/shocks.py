@@ -73,15 +73,32 @@ def _variance_of_log(weights: np.ndarray) -> np.ndarray:
     return weights @ np.log(_MULTIPLIERS) ** 2 - (weights @ np.log(_MULTIPLIERS)) ** 2
 
 
+def _without_common(
+    cells: Cells, covariance: Covariance, residuals: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Less each occasion's mean. That takes more of a field in the middle of the map than at its
+    edges, so the places are then scaled back to one variance."""
+    occasion, weights = cells.occasions[1], 1 / (noise + covariance.total)
+    common = np.bincount(occasion, weights * residuals) / np.bincount(occasion, weights)
+    places = np.arange(len(cells.points))
+    some = places[:: len(places) // 100 + 1]
+    field = covariance.only(["passing_field"]).in_space(cells.points, places, some, False)
+    shared = (
+        np.broadcast_to(field["passing"].value.mean(axis=1), len(places)) if field else 0 * places
+    )
+    whole = covariance["passing_field"] + covariance["passing_own"] + np.median(noise) + 1e-300
+    kept = (whole - 2 * shared + shared.mean()) / max(whole - shared.mean(), 1e-3 * whole)
+    rest = (residuals - common[occasion]) / np.sqrt(np.clip(kept, 0.25, 4))[cells.place]
+    return np.where(np.bincount(occasion)[occasion] >= 10, rest, residuals)
+
+
 def _log_likelihoods(
     cells: Cells, covariance: Covariance, residuals: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
     """The filter runs over all series at once. Filtering a column of ones too removes the level."""
     scaled = covariance["passing_field"] + covariance["passing_own"]
-    stationary, occasion = _MULTIPLIERS * max(scaled, 1e-3 * covariance.total), cells.occasions[1]
-    weights = 1 / (noise + covariance.total)
-    common = np.bincount(occasion, weights * residuals) / np.bincount(occasion, weights)
-    residuals = residuals - np.where(np.bincount(occasion) >= 10, common, 0)[occasion]
+    stationary = _MULTIPLIERS * max(scaled, 1e-3 * covariance.total)
+    residuals = _without_common(cells, covariance, residuals, noise)
 
     first, series = cells.series
     position = np.arange(len(series)) - np.searchsorted(series, series)

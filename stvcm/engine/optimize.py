@@ -85,7 +85,7 @@ def optimize(point: P, tolerance: float) -> Optimum[P]:
         except np.linalg.LinAlgError:
             fall, slack = -np.inf, 0.0
         if not fall + slack > step.promised / 4:
-            region *= step.used / 3
+            region, history = region * step.used / (1.5 if history else 3), []
         elif fall > 0.7 * step.promised:
             region = min(2 * region, 1.0)
         stride = (x - point.x) * (fall - slack > 1.2 * step.promised)

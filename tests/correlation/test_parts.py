@@ -207,3 +207,14 @@ def test_a_row_for_each_person_gives_the_fit_of_a_row_for_each_village():
     )
     assert_allclose(long.correlation, short.correlation, rtol=0.02)
     assert (np.abs(long.params - short.params) < 0.02 * short.bse).all()
+
+
+def test_the_edge_of_a_map_is_not_taken_for_places_with_larger_shocks():
+    """Each time's mean holds more of a field in the middle, which long series would reveal."""
+    rng, points = np.random.default_rng(0), np.indices((5, 4)).reshape(2, -1).T
+    root = np.linalg.cholesky(np.exp(-cdist(points, points) / 4) + 0.1 * np.eye(20))
+    table = pd.DataFrame(points.repeat(300, axis=0), columns=list(SPACE))
+    table = table.assign(
+        t=np.tile(np.arange(300), 20), v=(root @ rng.normal(size=(20, 300))).ravel()
+    )
+    assert stvcm.fit("v ~ 1", table, correlation=BOTH).correlation["shock_spread"] == 0

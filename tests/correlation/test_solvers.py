@@ -118,7 +118,9 @@ def test_the_kalman_filter_kriges_as_the_dense_matrix_does(name):
     cells, rng = model.error_model().cells, np.random.default_rng(0)
     points = np.vstack([cells.points[[0] * 10], cells.points[rng.integers(4, size=20)] + 0.3])
     time = rng.integers(-2, cells.times[-1] + 3, 30) + np.tile([0, 0, 0.5], 10)
-    new = kriging.joined(cells, covariance, points, time, rng.integers(cells.groups + 1, size=30))
+    new = kriging.joined(
+        cells, covariance, points, time, rng.integers(cells.groups + 1, size=30), 6
+    )
     values = rng.normal(size=(len(cells), 2))
     dense, filtered = (
         reduced(covariance).solver.kriging(*new)

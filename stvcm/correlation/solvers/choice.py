@@ -39,7 +39,7 @@ class Plan:
     level: int = 0  # each one doubles their number
     pace: float = 0.0  # the distance that a step in time counts for
     anisotropy: tuple[float, float] | None = None  # the ratio and the direction
-    sampled: bool = False  # for a start: some blocks of a large map, each a likelihood of its own
+    sampled: bool = False  # for a start: only some blocks of a large map, or times of a long table
 
 
 class Choice(NamedTuple):
@@ -101,7 +101,7 @@ class Solvers:
         if len(cells.times) > 1 and {"lasting", "passing"} & set(covariance.kinds):
             step, state = max(m / len(cells.times), FEWEST_CELLS), 2 * len(cells.series[0])
             cost = m * (8 * state**2 * (1 + 50 / step) + 3 * step**2 + 4 * k * (state + step))
-            found.append(Choice("state space", cost, self._state_space))
+            found.append(Choice("state space", cost, partial(self._state_space, plan)))
         if self.even and is_panel(cells) and not sequential:
             found += self._panel_offers(covariance, plan)
         return found
@@ -156,11 +156,11 @@ class Solvers:
         ]
 
     @cached_property
-    def _stretches(self) -> list[Stretch]:
-        return stretches(self.cells)
+    def _stretches(self) -> dict[bool, list[Stretch]]:
+        return {sampled: stretches(self.cells, sampled) for sampled in (False, True)}
 
-    def _state_space(self, covariance: Covariance, noise: Noise) -> StateSpace:
-        return StateSpace(self.cells, covariance, noise, self._stretches)
+    def _state_space(self, plan: Plan, covariance: Covariance, noise: Noise) -> StateSpace:
+        return StateSpace(self.cells, covariance, noise, self._stretches[plan.sampled])
 
     def _vecchia(self, plan: Plan, covariance: Covariance, noise: Noise) -> LowRank:
         found = self._neighbours(plan, 0, self.cells, self.block_size(plan))

@@ -32,7 +32,8 @@ from stvcm.correlation.solvers.solver import ErrorDerivatives, Exact, Kriging, N
 from stvcm.linalg.blas import cholesky
 from stvcm.linalg.columns import summing
 
-FEWEST_CELLS = 48  # in a stretch, since a step costs Python as much as the algebra of so many
+FEWEST_CELLS = 40  # in a stretch, since a step costs Python as much as the algebra of so many
+_SAMPLE = 3500  # cells
 _STEP = 1e-6  # of rho, in a difference
 
 
@@ -43,12 +44,15 @@ class Stretch(NamedTuple):
     times: np.ndarray  # the last stretch's end, each cell's time, and this one's end
 
 
-def stretches(cells: Cells) -> list[Stretch]:
-    """Whole times, in order."""
+def stretches(cells: Cells, sampled: bool = False) -> list[Stretch]:
+    """Whole times, in order. A sample has a few runs of times, from all along a long table."""
     order, (series, number) = np.argsort(cells.time, kind="stable"), cells.series
+    if sampled and (stride := min(len(cells) // _SAMPLE, len(cells.times) // 50)) > 1:
+        run = np.searchsorted(cells.times, cells.time[order]) * 8 * stride // len(cells.times)
+        order = order[run % stride == 0]
     edges, found = [0], []
-    for stop in np.searchsorted(cells.time[order], cells.times, "right"):
-        edges += [stop] * bool(stop - edges[-1] >= FEWEST_CELLS or stop == len(cells))
+    for stop in np.unique(cells.time[order], return_counts=True)[1].cumsum():
+        edges += [stop] * bool(stop - edges[-1] >= FEWEST_CELLS or stop == len(order))
     for start, stop in pairwise(edges):
         own = order[start:stop]
         times = cells.time[order[np.r_[max(start - 1, 0), start:stop, stop - 1]]]
@@ -68,10 +72,14 @@ class _Step(NamedTuple):
     K: np.ndarray
 
     def Z(self, x: np.ndarray) -> np.ndarray:
-        runs = x.reshape(len(self.since), -1, x.shape[1])[:, self.stretch.series]
-        return np.einsum("ri,rij->ij", self.since, runs)
+        runs, series = x.reshape(len(self.since), -1, x.shape[1]), self.stretch.series
+        if self.stretch.times[1] == self.stretch.times[-1]:  # so the runs can be added first
+            return (self.since[:, 0] @ runs.reshape(len(runs), -1)).reshape(runs.shape[1:])[series]
+        return np.einsum("ri,rij->ij", self.since, runs[:, series])
 
     def Zt(self, a: np.ndarray) -> np.ndarray:
+        if self.stretch.times[1] == self.stretch.times[-1]:
+            return (self.since[:, :1, None] * (self.stretch.by_series @ a)).reshape(-1, a.shape[1])
         return np.vstack([self.stretch.by_series @ (run[:, None] * a) for run in self.since])
 
 
@@ -86,6 +94,7 @@ class StateSpace(Exact):
         self.runs = [kind for kind in self.tables if kind != "instant"]
         self.size = len(self.runs) * len(self.series)
         self.width = 4 * self.size + FEWEST_CELLS
+        self.count = sum(len(stretch.cells) for stretch in order)
         self.steps = list(self._filter(covariance["rho"]))
         self.logdet = -2 * sum(np.log(np.diag(step.root)).sum() for step in self.steps)
 
@@ -94,13 +103,20 @@ class StateSpace(Exact):
             return persistence(rho, one, other)
         return 1.0 * ((one == other) | (kind == "lasting"))
 
-    def _reach(self, times: np.ndarray, rho: float) -> tuple[np.ndarray, ...]:
-        """`since`, `until` and F."""
+    def _reach(self, one: np.ndarray, other: np.ndarray, rho: float) -> np.ndarray:
+        """For each run."""
+        return np.array([self._in_time(kind, one, other, rho) for kind in self.runs])
+
+    def _reaches(self, rho: float) -> Iterator[tuple[np.ndarray, ...]]:
+        """Each stretch's `since`, `until` and F."""
+        times = np.concatenate([stretch.times for stretch in self.order])
+        ends = np.cumsum(sizes := [len(stretch.times) for stretch in self.order])
         since, until = (
-            np.array([self._in_time(k, times, end, rho) for k in self.runs])
-            for end in times[[0, -1]]
+            self._reach(times, times[at].repeat(sizes), rho) for at in (ends - sizes, ends - 1)
         )
-        return since[:, 1:-1], until[:, 1:-1], since[:, -1:].repeat(len(self.series), axis=0)
+        for start, stop in pairwise([0, *ends]):
+            F = since[:, stop - 1].repeat(len(self.series))[:, None]
+            yield since[:, start + 1 : stop - 1], until[:, start + 1 : stop - 1], F
 
     def _within(self, kind: str, times: np.ndarray, rho: float) -> np.ndarray | float:
         if kind == "lasting" or times[1] == times[-1]:
@@ -109,9 +125,8 @@ class StateSpace(Exact):
 
     def _filter(self, rho: float) -> Iterator[_Step]:
         J = np.zeros((self.size, self.size))
-        for stretch in self.order:
+        for stretch, (since, until, F) in zip(self.order, self._reaches(rho), strict=True):
             own, series, _, times = stretch
-            since, until, F = self._reach(times, rho)
             rows = {kind: table.value[series] for kind, table in self.tables.items()}
             V = reduce(
                 np.add, (row[:, series] * self._within(k, times, rho) for k, row in rows.items())
@@ -153,10 +168,11 @@ class StateSpace(Exact):
             D = step.root.T @ step.root + gain.T @ NK
             yield step, N, NK, D
             half = step.Zt((step.Zt(D) / 2 - step.F * NK).T)
-            N = step.F * N * step.F.T + half + half.T
+            half += (step.F * step.F.T / 2) * N
+            N = half + half.T
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        white = np.empty(values.shape)
+        white = np.zeros(values.shape)
         for step, _, w in self._forward(self.steps, values):
             white[step.stretch.cells] = w
         return white
@@ -185,7 +201,7 @@ class StateSpace(Exact):
         """The tables of the series enter through each stretch's V and W. Rho is differenced."""
         white, rho, count = self.whiten(R), self.covariance["rho"], len(self.series)
         weights = {kind: np.zeros((count, count)) for kind in self.tables}
-        sums, first = Sums(float), np.empty(len(R))
+        sums, first = Sums(float), np.zeros(len(R))
         passes = zip(self._information(), self._backward(white), strict=True)
         for (step, _, NK, D), (_, score, a) in passes:
             own, _, by_series, times = step.stretch
@@ -250,7 +266,7 @@ class StateSpace(Exact):
             if len(own := np.flatnonzero(number == i)):
                 _, series, _, times = step.stretch
                 when = both.time[new[own]]
-                since, until, _ = self._reach(np.r_[times[0], when, times[-1]], rho)
+                since, until = (self._reach(when, end, rho) for end in times[[0, -1]])
                 z = np.hstack([m[own] * s[:, None] for m, s in zip(mix, since, strict=True)]).T
                 W = np.hstack(
                     [cross[k][own] * u[:, None] for k, u in zip(self.runs, until, strict=True)]

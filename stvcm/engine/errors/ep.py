@@ -186,6 +186,7 @@ class Propagated(GLS):
         return Parameters.of(self.coordinates.bounds | family_bounds(self.state.family), VARIANCES)
 
     def moved(self, x: np.ndarray, within: float) -> Propagated:
+        self.V.release()
         own, t = np.split(x, [len(self.coordinates.names)])
         family, scale = _family_at(self.state.family, t)
         state = self.onward._replace(

@@ -72,8 +72,10 @@ class ErrorFit:
 
     def search(self, tolerance: float, state: ErrorState | None = None) -> GLS:
         """On from the current point, or from another `state`."""
-        point = self.point if state is None else self.point.at(self.point.model, state, tolerance)
-        found = optimize(point, tolerance)
+        if state is not None:
+            self.point.V.release()
+            self.point = self.point.at(self.point.model, state, tolerance)
+        found = optimize(self.point, tolerance)
         self.trace += found.trace
         self.point, self.converged, self.stopped = found.point, found.converged, found.stopped
         return self.point
@@ -152,10 +154,11 @@ class ErrorFit:
             self.point.state.covariance, plan := self.point.state.plan
         ).exact:
             self.accuracy = accuracy(self.point, finer := replace(plan, level=plan.level + 1))
-            cost = self.errors.choice(self.point.state.covariance, finer).cost
-            # A large table's likelihood is never that close, and its estimates need not wait for it.
-            close = (np.array(self.accuracy) < ACCURATE)[: 3 if cost < _COSTLIEST / 5 else 2]
-            if close.all() or cost > _COSTLIEST:
+            choice = self.errors.choice(self.point.state.covariance, finer)
+            close = np.array(self.accuracy) < ACCURATE
+            # A large table's likelihood is never that close, and its estimates need not wait.
+            close[2] |= not choice.exact and choice.cost > AFFORDABLE
+            if close.all() or choice.cost > _COSTLIEST:
                 return
             self.search(self.enough, self.point.state._replace(plan=finer))
         self.accuracy = None
@@ -201,7 +204,8 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
         diagonal = rough.factor.system.diagonal
         quick = narrowed(model, strong_columns(model.penalty, None, diagonal, model.rows.layout))
     fit = ErrorFit(quick, _start(model, rough), GLS if errors.gaussian else Propagated, tolerance)
-    fit.search(_ROUGH * max(len(errors.cells) / 2500, 1))
+    if not (errors.gaussian and errors.cells.followed):  # for a panel, the start has done this
+        fit.search(_ROUGH * max(len(errors.cells) / 2500, 1))
     multipliers, state = fit.multipliers(), fit.replan()
     changed = multipliers.sd is not None or state.plan != fit.point.state.plan
     if multipliers.sd is not None:
@@ -277,5 +281,5 @@ def _start(model: Regression, rough: Solution) -> ErrorState:
         point = min([point, *trials], key=best_size)
     if errors.gaussian:
         point = at(point.state.covariance.scaled(best_size(point)[1]).values)
-        point = optimize(point, _ROUGH * (4 if len(errors.cells.times) > 1 else 0.2)).point
+        point = optimize(point, _ROUGH * (0.2 if len(errors.cells.times) == 1 else 2)).point
     return point.state._replace(plan=plan)

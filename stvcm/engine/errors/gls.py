@@ -157,6 +157,7 @@ class AtResiduals:
         return Parameters.of(self.coordinates.bounds, VARIANCES)
 
     def moved(self, x: np.ndarray, within: float) -> AtResiduals:
+        self.V.release()
         state = self.state._replace(covariance=self.coordinates.at(x))
         return AtResiduals(self.model, self.coordinates, state, self.R)
 
@@ -203,6 +204,7 @@ class GLS(AtResiduals):
         return self.model.residuals(self.solution, self.state.sites)
 
     def moved(self, x: np.ndarray, within: float) -> GLS:
+        self.V.release()
         state = self.state._replace(covariance=self.coordinates.at(x))
         return GLS(self.model, self.coordinates, state, within)
 

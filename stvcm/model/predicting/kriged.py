@@ -72,12 +72,14 @@ def kriged_errors(
 
     z = problem.state(solution).sites.z
     residuals = V.M @ (old_root * (z - rows.multiply(solution.coefficients)))[:, None]
+    # An earlier release's fit predicts as it did.
+    nearest = 6 * bool(solution.errors and solution.errors.plan)
     mean, variance, fresh = np.zeros((3, len(frame)))
     size = int(_MOST_ENTRIES / max(solver.width, layout.size * with_variance)) + 1
     order = np.lexsort(np.floor(points / 30).T)  # so that a batch has few neighbourhoods
     for own in np.split(order, np.arange(size, len(order), size)):
         covariance, both = joined(
-            errors.cells, V.covariance, points[own], time[own], strangers[own]
+            errors.cells, V.covariance, points[own], time[own], strangers[own], nearest
         )
         kriging = solver.kriging(covariance, both)
         mean[own] = kriging.predict(residuals)[:, 0] / root[own]

@@ -130,7 +130,7 @@ def _computation(model: FittedModel) -> str:
     if off := fitted.accuracy:
         steps.append(
             f"twice the neighbours would move the estimates by {off.estimates:.2f} standard "
-            f"errors, those by {off.errors:.1%}, and the log likelihood by about {off.likelihood:.1f}"
+            f"errors, those by {off.errors:.1%}, and the log likelihood by {off.likelihood:.1f}"
         )
     return "; ".join(steps)
 
