@@ -73,9 +73,8 @@ def pm10(folder, clone):
         stvcm.fit("pm10 ~ 1", table.drop(own.index), correlation=held).predict(own) - own["pm10"]
         for _, own in table.groupby("station")
     )
-    print(
-        f"Each station left out: RMSE {np.sqrt((misses**2).mean()):.3f}, MAE {misses.abs().mean():.3f}"
-    )
+    rmse, mae = np.sqrt((misses**2).mean()), misses.abs().mean()
+    print(f"Each station left out: RMSE {rmse:.3f}, MAE {mae:.3f}")
 
 
 def ozone(folder, clone):
