@@ -69,6 +69,8 @@ def test_exact_solvers_are_dense_algebra_and_all_have_their_own_derivatives(
     rows, rng, inverse = model.rows(), np.random.default_rng(2), np.linalg.inv(V)
     R = np.linalg.cholesky(V) @ rng.normal(size=(len(V), 3))
     X = np.hstack([X for *_, X in rows.column_runs()])
+    dense = next(own for offer, own in reductions(model, covariance) if offer.name == "dense")
+    information = dense(covariance).derivatives(R).information
     for offer, reduced in reductions(model, covariance):
         own = reduced(covariance)
         gram, solved = own.gram(rows, np.ones(len(V))), X.T @ own.solve(X)
@@ -80,6 +82,8 @@ def test_exact_solvers_are_dense_algebra_and_all_have_their_own_derivatives(
         if offer.exact:
             assert own.logdet == pytest.approx(np.linalg.slogdet(V)[1], rel=1e-6, abs=1e-5)
             assert_allclose(own.solve(R), inverse @ R, atol=1e-6)
+            # With another curvature, a search could end at another optimum.
+            assert_allclose(own.derivatives(R).information, information, rtol=1e-4, atol=1e-4)
         if isinstance(own.solver, Sequential):
             assert_allclose(own.inverse_diagonal(), np.diag(own.solve(np.eye(len(V)))), rtol=1e-6)
         if isinstance(own.solver, Exact):

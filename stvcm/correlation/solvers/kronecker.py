@@ -228,9 +228,23 @@ class Kronecker(Solver):
                 information[j, j] += len(grid) * ((turn + turn.T) ** 2).sum()
         gradient[j] += turned
         found = ErrorDerivatives(gradient, information, self._on_cells(solved))
+        if isinstance(self.sets[0].solver, Vecchia):  # the map is one block
+            self._inform_rho(found, R[:, :1], j)
         if "noise" in names and not self.covariance["noise"]:
             self._score_noise(found, R, names.index("noise"))
         return found
+
+    def _inform_rho(self, found: ErrorDerivatives, r: np.ndarray, j: int) -> None:
+        """From h = dV V^-1 r itself, so that the search takes the other exact solvers' steps."""
+        cells, whole, places = self.cells, self.covariance, np.arange(len(self.order))
+        occasions = np.column_stack([cells.group[self.order[0]], cells.time[self.order[0]]])
+        a, h = self.solve(r)[self.order, 0], np.zeros(len(cells))
+        for kind, space in whole.in_space(cells.points, places, places, False).items():
+            slope = whole.in_time(kind, occasions, occasions, True)[1].get("rho")
+            if slope is not None:
+                h[self.order] += np.broadcast_to(space.value, (len(places),) * 2) @ a @ slope
+        found.solved[:, j] = self.solve(h[:, None])[:, 0]
+        found.information[j] = found.information[:, j] = h @ found.solved
 
     def _score_noise(self, found: ErrorDerivatives, R: np.ndarray, j: int) -> None:
         """Without noise the rotation is not orthogonal, so its derivatives are taken whole."""
