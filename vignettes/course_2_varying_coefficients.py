@@ -106,13 +106,14 @@ plt.show()
 #
 # A curve plus a surface says that all places move in parallel. `ti` adds what is left: a trend of
 # each place's own. A district can also have a passing boom by chance, so the errors now get
-# a time as well.
+# a time as well. Months are fine enough for that, and much quicker than 1,352 separate dates.
 
 # %%
+sales["month"] = sales["sale_date"].dt.to_period("M").dt.to_timestamp()
 moving = stvcm.fit(
     "log(price) ~ size + age + s(sale_date, k=5) + s(x, y, k=30) + ti(sale_date, x, y)",
     sales,
-    correlation="auto",
+    correlation=stvcm.Correlation(space=("x", "y"), time="month"),
 )
 print(moving.interaction_tests()[["statistic", "pvalue"]].round(4))
 before, after = (
