@@ -128,6 +128,10 @@ class ErrorFit:
                 for own in (parameters, parameters.holding(zero))
             )
             if woken.promised - asleep.promised > gain:
+                # Noise makes a panel's steps several times as slow, so it must earn its own place.
+                quiet = parameters.holding(zero & (np.array(parameters.names) == "noise"))
+                without = propose(there.x, *there.derivatives(), quiet)
+                woken = without if woken.promised - without.promised < self.enough else woken
                 growing = np.array(parameters.names)[woken.move > 0]
                 dormant = tuple(name for name in state.covariance.dormant if name not in growing)
                 best, gain = replace(covariance, dormant=dormant), woken.promised - asleep.promised
