@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from stvcm.correlation.cells import Cells
 from stvcm.correlation.model import ErrorModel
 from stvcm.correlation.parts import FIELDS, VARIANCES, parameter_names
+from stvcm.correlation.solvers.lowrank import BY_OCCASION, BY_SERIES
 from stvcm.design.design import Design
 from stvcm.design.error_design import ErrorDesign
 from stvcm.errors import DataError, listing
@@ -32,13 +33,35 @@ def error_model(errors: ErrorDesign, design: Design, frame: pd.DataFrame, rows: 
             pairs = len(distinct_rows(np.column_stack([level, own]))[0])
             if term.slope is None and pairs == len(term.factor) == len(np.unique(own)):
                 names = [other for other in names if other != name]
-    fixed = _held(errors, names, cells, len(cell), family.linear)
+    absorbed = [name for name in _absorbed(design, rows, cells, cell) if name in names]
+    fixed = _held(errors, names, absorbed, cells, len(cell), family.linear)
     columns = design.layout.width
     return ErrorModel(cells, cell, names, family.linear, columns, fixed, errors.smoothness)
 
 
+def _absorbed(design: Design, rows: Rows, cells: Cells, cell: np.ndarray) -> Iterator[str]:
+    """The parts that the formula leaves nothing to do, as factor(year) does for the common shocks.
+
+    The likelihood is the same at any variance of theirs. A random draw of one tells whether it is.
+    """
+    count, rng = len(design.means), np.random.default_rng(0)
+    for parts, (_, number) in [(BY_OCCASION, cells.occasions), (BY_SERIES, cells.series)]:
+        if 1 < number.max() + 1 <= count * len(rows.groups):
+            draw, left = rng.standard_normal(number.max() + 1)[number[cell]], 0.0
+            for group in rows.groups:
+                X, own = group.columns.some(slice(0, count)), draw[group.rows]
+                X /= np.abs(X).max(axis=0) + 1e-300
+                left += ((own - X @ np.linalg.lstsq(X.T @ X, X.T @ own, rcond=None)[0]) ** 2).sum()
+            yield from parts * bool(left < 1e-9 * len(draw))
+
+
 def _held(
-    errors: ErrorDesign, names: Collection[str], cells: Cells, rows: int, gaussian: bool
+    errors: ErrorDesign,
+    names: Collection[str],
+    absorbed: Collection[str],
+    cells: Cells,
+    rows: int,
+    gaussian: bool,
 ) -> dict[str, float]:
     """``fixed=`` in the covariance's terms, with what follows from it."""
     held = {}
@@ -60,6 +83,7 @@ def _held(
             for n, twin in twins.items()
             if n in names and twin in names and (n == "date" or twin not in held)
         } | held
+    held = dict.fromkeys(absorbed, 0.0) | held
     for field, reach in FIELDS.items():
         if held.get(field) == 0:
             held.setdefault(reach, 1.0)

@@ -81,7 +81,9 @@ def optimize(point: P, tolerance: float) -> Optimum[P]:
         x = parameters.clipped(point.x + step.move * _lengthening(step.move, stride, curvature))
         try:
             trial = point.moved(x, max(step.promised / 100, tolerance / 4))
-            fall, slack = point.criterion - trial.criterion, point.unsettled + trial.unsettled
+            # A trial whose inner fit is far from settled has gone astray, and is no excuse.
+            slack = point.unsettled + min(trial.unsettled, step.promised + tolerance)
+            fall = point.criterion - trial.criterion
         except np.linalg.LinAlgError:
             fall, slack = -np.inf, 0.0
         if not fall + slack > step.promised / 4:

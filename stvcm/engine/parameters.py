@@ -38,6 +38,8 @@ class Parameters:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and highest steps from x, in a trust region whose full size is 1."""
         # A variance's reach is its own size and a little more, so it gets to zero only from nearby.
-        size = x + 0.3 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
+        # Where the data are nearly silent, that little is bounded by all the variances together.
+        little = 0.3 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
+        size = x + np.minimum(little, x[self.is_variance].sum() or np.inf)
         down, up = (region * np.where(self.is_variance, c * size, 1) for c in (0.8, 4))
         return np.maximum(self.lowest - x, -down), np.minimum(self.highest - x, up)

@@ -218,3 +218,22 @@ def test_the_edge_of_a_map_is_not_taken_for_places_with_larger_shocks():
         t=np.tile(np.arange(300), 20), v=(root @ rng.normal(size=(20, 300))).ravel()
     )
     assert stvcm.fit("v ~ 1", table, correlation=BOTH).correlation["shock_spread"] == 0
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize(
+    ("factor", "parts"), [("t", ["common_sd"]), ("x", ["lasting_field_sd", "lasting_own_sd"])]
+)
+def test_a_factor_takes_the_place_of_the_parts_that_it_spans(factor, parts, family):
+    rng = np.random.default_rng(3)
+    places = pd.DataFrame(rng.uniform(0, 10, (25, 2)), columns=["x", "y"])
+    data = places.merge(pd.DataFrame({"t": range(6)}), how="cross")
+    eta = 2 + np.sin(data["x"] + data["t"]) / 2 + np.cos(data["y"]) / 2 + data["t"] % 2
+    data["v"] = rng.poisson(np.exp(eta))
+    fit = stvcm.fit(f"v ~ factor({factor})", data, family=family, correlation=without())
+    assert fit.converged
+    assert (fit.correlation[parts] == 0).all()
+    # Any other variance of those parts has the same likelihood, so nothing was lost.
+    errors = without(**fit.correlation.dropna().to_dict() | {parts[-1]: 1.0})
+    other = stvcm.fit(f"v ~ factor({factor})", data, family=family, correlation=errors)
+    assert_allclose(other.llf, fit.llf, atol=0.02)
