@@ -10,6 +10,8 @@ from stvcm.local import LocalFit, fit_local
 from stvcm.mixed_frequency import MixedFrequencyFit, fit_mixed_frequency, neighbour_mean
 from stvcm.model.fitting.fit import fit
 from stvcm.model.fitting.gam import gam
+from stvcm.model.fitting.hurdle import fit_hurdle
+from stvcm.model.results.hurdle import HurdleFit
 from stvcm.model.results.result import Fit
 from stvcm.report.compare import compare
 from stvcm.storage.files import load
@@ -25,6 +27,7 @@ __all__ = [
     "DataError",
     "Fit",
     "FormulaError",
+    "HurdleFit",
     "LocalFit",
     "MixedFrequencyFit",
     "ModelWarning",
@@ -34,6 +37,7 @@ __all__ = [
     "datasets",
     "fit",
     "fit_bayes",
+    "fit_hurdle",
     "fit_local",
     "fit_mixed_frequency",
     "gam",

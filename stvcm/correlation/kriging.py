@@ -31,6 +31,8 @@ from stvcm.inputs.columns import distinct_rows
 from stvcm.linalg.blas import cholesky, product
 from stvcm.linalg.columns import chunks
 
+NEAREST = 6  # places, whose multipliers a new one takes
+
 
 def joined(
     cells: Cells,
@@ -171,18 +173,3 @@ class Neighbourhoods:
         members = np.split(np.argsort(tile, kind="stable"), np.bincount(tile).cumsum()[:-1])
         for i, own in enumerate(members):
             yield own, units.cells(interleaved(*((near[i], s) for near, s in nearest)), self.size)
-
-
-def fresh_variance(covariance: Covariance, both: Cells, count: int) -> np.ndarray:
-    """For each new cell, the part of its place's own passing error that no observed cell shares.
-
-    It belongs to a new observation, as noise does, and not to the mean.
-    """
-    # One number line for all series, which lie so far apart on it that they share nothing.
-    line = both.series[1] * (2 * np.ptp(both.time) + 1e4 / (1 - covariance["rho"] ** 2)) + both.time
-    seen = np.concatenate([[-np.inf], np.sort(line[:count]), [np.inf]])
-    after = np.searchsorted(seen, line[count:])
-    past, future = (covariance["rho"] ** 2) ** np.abs(seen[[after - 1, after]] - line[count:])
-    left = (1 - past) * (1 - future) / np.maximum(1 - past * future, 1e-300)
-    own = covariance["passing_own"] * (1 - max(covariance["passing_shared"], 0))
-    return left * own * (1 if covariance.sd is None else covariance.sd[both.place[count:]] ** 2)

@@ -43,6 +43,7 @@ class FittedErrors:
     site_excess: float = 0.0  # what the criterion has beyond that of the sites
     plan: Plan | None = None  # None under ar1=, and in a file of format 2
     accuracy: Accuracy | None = None  # of an approximate solver
+    drift: np.ndarray | None = None  # D D' is added to the coefficients' covariance, under EP
     latent: np.ndarray | None = None  # what format 2 has for `sites`: the errors' mode, by row
 
 

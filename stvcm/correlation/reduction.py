@@ -19,7 +19,7 @@ import numpy as np
 
 from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.solvers.solver import Build, ErrorDerivatives, Noise, Sequential, Solver
-from stvcm.linalg.columns import summing
+from stvcm.linalg.columns import chunks, summing
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 
@@ -72,6 +72,13 @@ class Reduction:
     def inverse_diagonal(self) -> np.ndarray:
         of_cells = self.sequential.inverse_diagonal()[self.cell]
         return self.precision * (1 - self.share) + self.share**2 * of_cells
+
+    def leverages(self, rows: Rows, root: np.ndarray, M: np.ndarray) -> np.ndarray:
+        """The diagonal of V^-1 X M M'X'V^-1: what fitting the regression takes from V^-1's."""
+        taken = np.zeros(len(root))
+        for own in chunks(M.shape[1], len(root)):
+            taken += (self.solve(root[:, None] * rows.multiply_many(M[:, own])) ** 2).sum(axis=1)
+        return taken
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """Each row keeps its departure, and takes its share of the cell's whitened mean."""

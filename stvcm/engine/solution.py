@@ -110,5 +110,22 @@ class Solution:
     def covariance(self, contrasts: np.ndarray) -> np.ndarray:
         """The posterior covariance of contrasts' b, for contrasts of shape (columns, q)."""
         used = np.flatnonzero(contrasts.any(axis=1))
-        covariance = self.scale * contrasts[used].T @ self.factor.solve_on(used, contrasts[used])
-        return (covariance + covariance.T) / 2
+        covariance = contrasts[used].T @ self.factor.solve_on(used, contrasts[used])
+        moved = contrasts[used].T @ self.drift[used]
+        return self.scale * ((covariance + covariance.T) / 2 + moved @ moved.T)
+
+    @property
+    def drift(self) -> np.ndarray:
+        """D, where the uncertainty of an error model adds scale D D' to that covariance."""
+        drift = None if self.errors is None else self.errors.drift
+        return np.zeros((len(self.coefficients), 0)) if drift is None else drift
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The coefficients' covariance over the scale, times a matrix."""
+        solved, D = self.factor.solve(values), self.drift
+        return solved + D @ (D.T @ values) if D.size else solved
+
+    def coefficient_errors(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Draws of the coefficients less their estimates, (columns, n)."""
+        own, more = (rng.standard_normal((count, n)) for count in self.drift.shape)
+        return self.scale**0.5 * (self.factor.root(own) + self.drift @ more)

@@ -13,7 +13,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -204,6 +204,22 @@ class Family(ABC):
         with np.errstate(all="ignore"):
             return eta if self.linear else self._link.inverse(eta)
 
+    @property
+    def mean_is_exponential(self) -> bool:
+        return self.link == "Log"
+
+    def integrated_mean(self, eta: np.ndarray, variance: np.ndarray, nodes: int = 32) -> np.ndarray:
+        """The average of the mean, if the linear predictor is normal about eta."""
+        if self.linear or not variance.any():
+            return self.mean(eta)
+        if self.mean_is_exponential:
+            return self.mean(eta + variance / 2)
+        if self.link in POWERS:  # to second order, since an inverse has no average
+            power = POWERS[self.link]
+            return self.mean(eta) * (1 + power * (power - 1) * variance / (2 * eta**2))
+        sd, (z, mass) = np.sqrt(variance), normal_nodes(nodes)
+        return reduce(np.add, (m * self.mean(eta + at * sd) for at, m in zip(z, mass, strict=True)))
+
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """d mu / d eta."""
         if self.linear:
@@ -316,6 +332,13 @@ class Family(ABC):
         w = np.maximum(np.rint(w), 1) if self.counts_trials else w
         values = self.distribution(self.mean(eta), w, scale).rvs(len(eta), random_state=rng)
         return values / w if self.discrete else values
+
+
+@cache
+def normal_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite quadrature for a standard normal variable: its values, and their masses."""
+    z, mass = np.polynomial.hermite_e.hermegauss(count)
+    return z, mass / mass.sum()
 
 
 @dataclass(frozen=True, eq=False)

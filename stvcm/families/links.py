@@ -5,7 +5,8 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-POWERS = ("Identity", "Sqrt", "InversePower", "InverseSquared")  # these keep the data's units
+# These keep the data's units: the mean is eta to this power.
+POWERS = {"Identity": 1.0, "Sqrt": 2.0, "InversePower": -1.0, "InverseSquared": -0.5}
 LINKS = ("Log", "Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "LogC", *POWERS)
 R_LINKS = {
     "identity": "Identity",

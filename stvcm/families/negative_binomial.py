@@ -23,9 +23,9 @@ class NegativeBinomial(ExtendedFamily):
     )
     signature = ("theta", "link")
     statsmodels_name = "NegativeBinomial"
-    concave_links = ("Log",)
+    concave_links: ClassVar[tuple[str, ...]] = ("Log",)
     known_scale = discrete = True
-    shape_name = "theta"
+    shape_name: ClassVar[str | None] = "theta"
 
     @property
     def theta(self) -> float:

@@ -252,6 +252,8 @@ def _joint_covariance(
     used = reduce(np.union1d, (s.columns for s in spectra), np.flatnonzero(contrasts.any(axis=1)))
     solved = solution.scale * factor.solve_on(used, contrasts[used])
     joint[: edges[0], : edges[0]] = product(contrasts[used].T, solved)
+    moved = contrasts[used].T @ solution.drift[used]
+    joint[: edges[0], : edges[0]] += solution.scale * moved @ moved.T
     for a, term in enumerate(spectra):
         joint[spans[a], : edges[0]] = readers[a].T @ solved[np.isin(used, term.columns)]
     # The widest term goes last in each pair, so that it never needs a solve of its own.

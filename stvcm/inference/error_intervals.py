@@ -23,7 +23,6 @@ from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
 
 _WIDEST = 0.7  # the standard error of log(v + a)
-_VAGUE = 10.0  # that of a parameter on which the data are silent
 
 
 def error_intervals(problem: Problem, solution: Solution, level: float) -> dict[str, np.ndarray]:
@@ -36,7 +35,7 @@ def error_intervals(problem: Problem, solution: Solution, level: float) -> dict[
     kind = GLS if model.errors.gaussian else Propagated
     point = kind.at(model, state._replace(covariance=covariance), 1e-4)
     coordinates, x = point.coordinates, point.x[: len(point.coordinates.names)]
-    spread = parameter_covariance(point)[: len(x), : len(x)]
+    spread = (root := point.parameter_root()[: len(x)]) @ root.T
 
     z, J, limits = ndtri((1 + level) / 2) * np.array([-1, 1]), coordinates.jacobian(x), {}
     for j, name in enumerate(coordinates.names):
@@ -52,12 +51,3 @@ def error_intervals(problem: Problem, solution: Solution, level: float) -> dict[
             ends = np.clip(ends, *coordinates.bounds[name])
             limits[name] = np.array([coordinates.backward(name, end) for end in ends])
     return limits
-
-
-def parameter_covariance(point: GLS) -> np.ndarray:
-    """Of the point's x. The criterion is twice a log likelihood, so this is twice its inverse."""
-    curvature, is_variance = point.derivatives()[1], point.parameters.is_variance
-    vague = _VAGUE * np.where(is_variance, point.state.covariance.total, 1)
-    values, vectors = np.linalg.eigh(curvature * np.outer(vague, vague) / 2)
-    root = vague[:, None] * vectors / np.sqrt(np.abs(values) + 1)
-    return root @ root.T

@@ -25,5 +25,9 @@ def quantile_residuals(
         below, upto = family.cdf(y, mean, weights, scale)
     except DataError:
         return None
-    share = below + rng.uniform(size=len(y)) * (upto - below)
+    return between(below, upto, rng)
+
+
+def between(below: np.ndarray, upto: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    share = below + rng.uniform(size=len(below)) * (upto - below)
     return None if np.isnan(share).any() else ndtri(share.clip(1e-15, 1 - 1e-15))

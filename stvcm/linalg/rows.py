@@ -129,7 +129,7 @@ class Rows:
                 yield part.group, span, X
 
     def multiply_many(self, coefficients: np.ndarray) -> np.ndarray:
-        """X B, (n, k). There are no eliminated levels."""
+        """X B, (n, k)."""
         if coefficients.shape[1] * 40 < self.layout.width:
             return np.array([self.multiply(b) for b in coefficients.T]).reshape(-1, len(self.y)).T
         own, result = (
@@ -137,8 +137,12 @@ class Rows:
             np.empty((len(self.y), coefficients.shape[1])),
         )
         for part in self.groups:
-            for rows in chunks(len(part.columns.place), self.layout.width):
+            for rows in chunks(len(part.columns.place), max(own.shape[1:])):
                 result[part.rows][rows] = part.columns.dense(rows) @ own[part.group]
+        for i, effect in enumerate(self.effects.T):
+            first = self.layout.dense + i * self.layout.levels
+            for rows in chunks(*result.shape):
+                result[rows] += effect[rows, None] * coefficients[first + self.level[rows]]
         return result
 
     def in_table_order(self, values: np.ndarray) -> np.ndarray:

@@ -69,7 +69,11 @@ class FittedModel(Saveable):
     @cached_property
     def covariance(self) -> Blocks:
         """Of what each row's prediction needs, without the scale."""
-        return self.solution.factor.covariance()
+        blocks = self.solution.factor.covariance()
+        if not self.solution.drift.size:
+            return blocks
+        D = self.design.layout.by_group(self.solution.drift)
+        return replace(blocks, dense=blocks.dense + D @ D.transpose(0, 2, 1))
 
     def table(self) -> pd.DataFrame:
         if self.frame is None:

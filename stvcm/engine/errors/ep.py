@@ -35,10 +35,10 @@ from stvcm.engine.parameters import Parameters
 from stvcm.engine.quadratic import grid_derivatives, small_grid
 from stvcm.families import Family
 from stvcm.families.extended import ExtendedFamily
-from stvcm.linalg.columns import chunks
+from stvcm.families.family import normal_nodes
 from stvcm.linalg.rows import Rows
 
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(24)
+_NODES, _MASSES = normal_nodes(24)
 _MOST_SWEEPS = 12  # at one point of the search
 _DAMPING = 0.8  # all sites move at once, so each goes only this share of its way
 _FAINTEST = 1e-4  # tau v; a site that should be fainter, or negative, matches the mean alone
@@ -68,7 +68,7 @@ class Tilted:
         for _ in range(10):
             self.eta = guess.mean + np.sqrt(guess.variance) * _NODES[:, None]
             self._prior = cavity.log_density(self.eta) - guess.log_density(self.eta)
-            self._prior += np.log(_MASSES / _MASSES.sum())[:, None]
+            self._prior += np.log(_MASSES)[:, None]
             terms = self._terms(family, scale)
             masses = np.exp(terms - logsumexp(terms, axis=0))
             mean = (masses * self.eta).sum(axis=0)
@@ -81,9 +81,8 @@ class Tilted:
             if _divergence(guess, before).max() < 0.3:
                 break
         self.normal, self.masses = guess, masses
-        self.log_z = float(
-            logsumexp(terms, axis=0).sum() + family.saturated(rows.y, rows.weights)(scale)
-        )
+        self.log_integrals = logsumexp(terms, axis=0)  # each log Z, less a perfect fit's
+        self.log_z = float(self.log_integrals.sum() + family.saturated(rows.y, rows.weights)(scale))
 
     def _terms(self, family: Family, scale: float) -> np.ndarray:
         return self._prior - family.row_deviances(
@@ -151,9 +150,14 @@ class Propagated(GLS):
     correction = 0.0  # of a quasi family's criterion
 
     def __init__(
-        self, model: Regression, coordinates: SearchScale, state: ErrorState, within: float
+        self,
+        model: Regression,
+        coordinates: SearchScale,
+        state: ErrorState,
+        within: float,
+        sweeps: int = _MOST_SWEEPS,
     ) -> None:
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(sweeps):
             super().__init__(model, coordinates, state, within / 10)
             old, apart = state.sites, separated(state.family, state.sites)
             cavity = Normal(*np.where(apart, [old.z, np.ones(len(apart))], self._cavity()))
@@ -173,10 +177,11 @@ class Propagated(GLS):
     def _cavity(self) -> Normal:
         rows, (z, variance), p = self.model.rows, self.state.sites, len(self.solution.coefficients)
         a = self.V.solve((z - rows.multiply(self.solution.coefficients))[:, None])[:, 0]
-        factor, P = self.model.integrated(self.solution), self.V.inverse_diagonal()
-        whole, root = P.copy(), factor.root(np.eye(p))
-        for own in chunks(p, len(z)):
-            P -= (self.V.solve(rows.multiply_many(root[:, own])) ** 2).sum(axis=1)
+        root, whole = (
+            self.model.integrated(self.solution).root(np.eye(p)),
+            self.V.inverse_diagonal(),
+        )
+        P = whole - self.V.leverages(rows, self.model.root, root)
         P = np.maximum(P, 1e-4 * whole)  # a row that alone decides a coefficient has no cavity
         least = 1e-3 * self.state.covariance.total + 1e-7 * variance
         return Normal(z - a / P, np.maximum(1 / P - variance, np.minimum(least, 1e-4 * variance)))
@@ -185,20 +190,47 @@ class Propagated(GLS):
     def parameters(self) -> Parameters:
         return Parameters.of(self.coordinates.bounds | family_bounds(self.state.family), VARIANCES)
 
-    def moved(self, x: np.ndarray, within: float) -> Propagated:
-        self.V.release()
+    def _state_at(self, x: np.ndarray) -> ErrorState:
         own, t = np.split(x, [len(self.coordinates.names)])
         family, scale = _family_at(self.state.family, t)
-        state = self.onward._replace(
-            covariance=self.coordinates.at(own), family=family, scale=scale
-        )
-        point = Propagated(self.model, self.coordinates, state, within)
-        if not (family.has_likelihood or family.known_scale):
+        return self.onward._replace(covariance=self.coordinates.at(own), family=family, scale=scale)
+
+    def moved(self, x: np.ndarray, within: float) -> Propagated:
+        self.V.release()
+        point = Propagated(self.model, self.coordinates, self._state_at(x), within)
+        if not (self.state.family.has_likelihood or self.state.family.known_scale):
             # The criterion is corrected along the search's path, so as to have the slope in use.
             bias = (self._scale_bias + point._scale_bias) / 2
-            point.correction = self.correction + bias * (t[-1] - self.x[-1])
+            point.correction = self.correction + bias * (x[-1] - self.x[-1])
             point.criterion += point.correction
         return point
+
+    def drift(self) -> np.ndarray:
+        """D, such that the parameters' own uncertainty adds D D' to the coefficients' covariance.
+
+        That is the delta method. A larger field flattens the response to a covariate, and so calls
+        for a larger coefficient. A parameter that lies at a bound is taken as known.
+        """
+        parameters, curvature, x = self.parameters, self.derivatives()[1], self.x
+        free = (x > parameters.lowest) & (x < parameters.highest) & (np.diag(curvature) > 0)
+        steps = np.minimum(0.1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-300), 0.1)
+        steps = np.where(parameters.is_variance, 0.05 * x, steps)
+        steps[x + steps > parameters.highest] *= -1
+        here, slopes = self._next_coefficients(), np.zeros((self.model.rows.layout.size, len(x)))
+        self.V.release()
+        for j in np.flatnonzero(free):
+            state = self._state_at(x + steps * (np.arange(len(x)) == j))
+            state = state._replace(sites=self.state.sites)
+            there = Propagated(self.model, self.coordinates, state, 1e-6, sweeps=1)
+            slopes[:, j] = (there._next_coefficients() - here) / steps[j]
+        return slopes[:, free] @ self.parameter_root(free)
+
+    def _next_coefficients(self) -> np.ndarray:
+        """Once each site's z matches its tilted mean. Its variance stays, and so does V."""
+        (m, v), old, rows = self.tilted.cavity, self.state.sites, self.model.rows
+        z = m + (self.tilted.normal.mean - m) * (1 + old.variance / v)
+        z = np.where(separated(self.state.family, old), old.z, z)
+        return self.solution.factor.solve(rows.transposed(self.V.solve(z[:, None])[:, 0]))
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         (gradient, curvature), (slope, bend) = self._derivatives, self._in_family

@@ -53,6 +53,7 @@ class ErrorFit:
         self.trace: list[dict[str, float]] = []
         self.converged, self.stopped = True, ""
         self.accuracy: Accuracy | None = None
+        self.drift: np.ndarray | None = None
         self.point = kind.at(model, state, _ROUGH)
 
     @property
@@ -185,6 +186,7 @@ class ErrorFit:
             sites=None if self.errors.gaussian else Sites(sites.z, sites.variance / scale),
             plan=plan,
             accuracy=self.accuracy,
+            drift=None if self.drift is None else self.drift / scale**0.5,
         )
         names = list(dict.fromkeys(name for row in self.trace for name in row))
         return solution.rescaled(scale).amended(
@@ -225,6 +227,8 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
         fit.point = fit.point.at(model, fit.point.state, _ENOUGH)
     fit.search(fit.enough)
     fit.refine()
+    if isinstance(fit.point, Propagated):
+        fit.drift = fit.point.drift()
     return fit.solution(multipliers.dof, multipliers.charge)
 
 

@@ -89,6 +89,11 @@ class LevelsFirst(Factorization):
         head = self.inner.solve(head - cross.T @ (self.inverse @ tail))
         return np.concatenate([head, self.inverse @ (tail - cross @ head)])
 
+    def root(self, values: np.ndarray) -> np.ndarray:
+        head = self.inner.root(values[: self.system.split])
+        own = _sparse(np.linalg.cholesky(self.inverse_blocks)) @ values[self.system.split :]
+        return np.concatenate([head, own - self.inverse @ (self.system.cross @ head)])
+
     def _through_inner(self) -> np.ndarray:
         """R, such that R'R is the levels' covariance that comes from the other coefficients."""
         slopes = self.inverse @ self.system.cross

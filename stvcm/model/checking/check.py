@@ -8,19 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stvcm.errors import warn
 from stvcm.inference.checks import PATTERN_DRAWS, concurvity
 from stvcm.inference.monte_carlo import mark_floor
-from stvcm.inference.residuals import quantile_residuals
+from stvcm.inference.residuals import between, quantile_residuals
 from stvcm.linalg.blas import one_thread_pool
+from stvcm.model.checking.cross_validation import caution_of_totals
 from stvcm.model.checking.dependence import (
     autocorrelation,
     caution,
     residual_variogram,
     serial_pairs,
 )
+from stvcm.model.checking.held_out import each_held_out
 from stvcm.model.checking.k_check import basis_table
 from stvcm.model.fitted import FittedModel
-from stvcm.model.plots.residual_plots import NOT_NORMAL, plot_residuals
+from stvcm.model.plots.residual_plots import HELD_OUT, NOT_NORMAL, plot_residuals
 from stvcm.model.results.error_model import distance_label
 from stvcm.report.summary import Facts, Notes, Summary, Table
 from stvcm.storage.files import Saveable
@@ -98,6 +101,7 @@ class Check(Saveable):
 
         Counts, binary and gamma outcomes get randomised quantile residuals (Dunn and Smyth 1996),
         which are standard normal if the model is right, however few values the outcome takes.
+        Under an error model, each is that of a row's prediction from all the other rows.
         """
         return plot_residuals(self._residuals, self._successive, self._variogram, ax)
 
@@ -122,6 +126,9 @@ def make_check(model: FittedModel, seed: int | None) -> Check:
     # Wrong errors come first, since the test of k takes them for a pattern.
     dependence = caution(model)
     advice = list(filter(None, [*model.cautions, dependence]))
+    if far_off := caution_of_totals([model]):
+        advice.append(far_off)
+        warn(far_off)
     coarse = basis.index[basis["pvalue"] < 0.01].to_frame(index=False)
     advice += [
         f"The residuals have a pattern in {over} that is too fine for {', '.join(labels)}: raise k."
@@ -153,7 +160,7 @@ def make_check(model: FittedModel, seed: int | None) -> Check:
         replaceable,
         correlation,
         table,
-        serial_pairs(model, table.iloc[:, -1].to_numpy()),
+        serial_pairs(model, None if model.errors else table.iloc[:, -1].to_numpy()),
         tuple(advice),
         by_distance,
     )
@@ -169,6 +176,10 @@ def _residual_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFram
     kind = "standardised residual" if normal else NOT_NORMAL[0]
     if model.errors is not None or model.ar1 is not None:
         kind = "whitened residual" if normal else NOT_NORMAL[1]
+        if not normal:
+            below, upto = (found := each_held_out(model).on(used)).cdf(y)
+            if (quantiles := between(below, upto, rng)) is not None:
+                kind, mean, residual = HELD_OUT, found.mean, quantiles
     elif not normal:
         quantiles = quantile_residuals(family, y, mean, w, model.solution.scale, rng)
         if quantiles is not None:

@@ -65,7 +65,7 @@ def prepare(request: Request, data: Any) -> Prepared:
     coordinates = Coordinates.learn(request.parsed, given, request.coords, request.also_located)
     frame = coordinates.table(given)
     if request.weight_column == WEIGHTS:
-        frame = frame.assign(**{WEIGHTS: _weight_values(request.weights, frame)})
+        frame = frame.assign(**{WEIGHTS: weight_values(request.weights, frame)})
     # A copy, so that later changes to the user's table cannot reach the result.
     frame = pd.DataFrame(frame[request.columns(frame, coordinates)]).copy()
     mask = complete_rows(frame, frame.columns, request.missing)
@@ -190,7 +190,7 @@ def check_levels(request: Request, design: Design, count: int) -> None:
             )
 
 
-def _weight_values(weights: Any, frame: pd.DataFrame) -> Any:
+def weight_values(weights: Any, frame: pd.DataFrame) -> Any:
     if isinstance(weights, pd.Series) and not weights.index.equals(frame.index):
         if weights.index.is_unique and frame.index.isin(weights.index).all():
             return weights.reindex(frame.index).array

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NOT_NORMAL = "Pearson residual", "whitened working residual"  # even if the model is right
+HELD_OUT = "held-out quantile residual"
 
 
 def plot_residuals(
@@ -24,15 +25,18 @@ def plot_residuals(
     observed, fitted, residual = residuals.to_numpy().T
     response, _, kind = residuals.columns
     quantiles = ndtri((np.arange(len(residual)) + 0.5) / len(residual))
-    mean = f"fitted {response}"
+    mean = f"{'held-out mean of' if kind == HELD_OUT else 'fitted'} {response}"
     pictures: list[tuple[Any, ...]] = [
         ("Are the residuals normal?", quantiles, np.sort(residual), "normal quantile", kind, 1),
         ("Is their spread even?", fitted, residual, mean, kind, 0),
         ("How close is the fit?", fitted, observed, mean, response, 1),
     ]
     if successive.size:
-        title = "Does one predict the next in time?"
-        pictures.append((title, *successive, kind, f"next {kind}", 0))
+        title, white = (
+            "Does one predict the next in time?",
+            NOT_NORMAL[1] if kind == HELD_OUT else kind,
+        )
+        pictures.append((title, *successive, white, f"next {white}", 0))
     # A caller who passes only enough axes for the other panels gets only those.
     mapped = variogram is not None and (ax is None or np.size(ax) > len(pictures))
     figure, axes = panels(len(pictures) + mapped, ax, size=(3.7, 3.1))

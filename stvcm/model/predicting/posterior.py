@@ -107,7 +107,9 @@ class CoefficientPosterior:
     def _shown(self, values: np.ndarray) -> np.ndarray:
         """A times `values`, which are (all the engine's coefficients, m)."""
         design, layout, values = self._model.design, self._model.design.layout, values.copy()
-        copies = values[: layout.dense].reshape(layout.copies, layout.width, -1)  # a view
+        copies = values[: layout.dense].reshape(
+            layout.copies, layout.width, values.shape[1]
+        )  # a view
         if layout.groups > 1:
             copies[1:] -= copies[1:].mean(axis=0)
         copies[:, 0] -= design.means @ copies[:, : len(design.means)]
@@ -123,7 +125,8 @@ class CoefficientPosterior:
         idle = np.flatnonzero(factor.precision > 1e8 * factor.system.diagonal)
         inverse[idle], inverse[:, idle] = 0, 0
         inverse[idle, idle] = 1 / factor.precision[idle]
-        covariance = self._shown(self._shown(inverse).T)
+        moved = self._shown(solution.drift)
+        covariance = self._shown(self._shown(inverse).T) + moved @ moved.T
         return solution.scale * (covariance + covariance.T) / 2
 
     @cached_property

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from stvcm.errors import DataError, check_choice, check_level, warn
-from stvcm.inference.predictive import predictive_summary
+from stvcm.families import Family
+from stvcm.inference.predictive import Forecast, HurdleForecast
 from stvcm.inputs.columns import numeric
 from stvcm.inputs.tables import clean_headers, find_complete, is_partitioned, require_columns
 from stvcm.model.coefficients.labels import find_terms, term_columns
@@ -20,7 +21,7 @@ from stvcm.model.fitted import FittedModel
 from stvcm.model.predicting.kriged import kriged_errors
 from stvcm.model.predicting.predictor import LinearPredictor
 
-_COLUMNS = ["mean", "se", "lower", "upper"]
+COLUMNS = ["mean", "se", "lower", "upper"]
 
 
 @dataclass(frozen=True)
@@ -84,14 +85,14 @@ def predict(model: FittedModel, data: Any, wanted: Wanted) -> Any:
     if data is None:  # the fitted values: a row's own residual would only give back its response
         wanted = replace(wanted, kriged=False)
     frame, complete = read_rows(model, data, wanted.columns(model))
-    values = np.full((len(frame), 1 if wanted.level is None else len(_COLUMNS)), np.nan)
+    values = np.full((len(frame), 1 if wanted.level is None else len(COLUMNS)), np.nan)
     if complete.any():
         values[complete] = _predict_rows(
             model, frame if complete.all() else frame[complete], wanted
         )
     if wanted.level is None:
         return pd.Series(values[:, 0], frame.index)
-    return pd.DataFrame(values, frame.index, _COLUMNS)
+    return pd.DataFrame(values, frame.index, COLUMNS)
 
 
 def predict_terms(model: FittedModel, data: Any) -> pd.DataFrame:
@@ -145,60 +146,78 @@ def observed_and_fitted(model: FittedModel) -> tuple[pd.Series, pd.Series]:
 
 
 def _predict_rows(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> np.ndarray:
-    solution, level = model.solution, wanted.level
+    return tabulated(forecast(model, frame, wanted), wanted)
+
+
+def tabulated(found: Forecast | HurdleForecast, wanted: Wanted) -> np.ndarray:
+    """The mean or, given a level, all the `COLUMNS`."""
+    if (level := wanted.level) is None:
+        return found.mean[:, None]
+    if not wanted.observation:
+        return np.column_stack([found.mean, found.se, *found.limits(level)])
+    limits = map(found.quantile, [(1 - level) / 2, (1 + level) / 2])
+    return np.column_stack([found.mean, found.observation_sd(), *limits])
+
+
+def forecast(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> Forecast:
+    """For complete rows. Without a `level`, it holds only what the mean needs."""
+    solution, predictor, with_se = model.solution, wanted.predictor(model), wanted.level is not None
     family, scale = solution.family, solution.scale
-    predictor = wanted.predictor(model)
-    eta, variance = predictor.evaluate(frame, level is not None)
-    weights = _weights(model, frame) if wanted.observation or wanted.kriged else None
-    noise = np.ones(len(frame))  # a Gaussian row's own error variance, at weight 1, over the scale
+    eta, variance = predictor.evaluate(frame, with_se)
+    variance, (of_errors, own) = variance * scale, np.zeros((2, len(frame)))
+    weights = given_weights(model, frame) if wanted.observation or wanted.kriged else 1 + own
     if wanted.kriged:
-        errors = kriged_errors(predictor, frame, weights, level is not None)
-        eta, variance, noise = eta + errors.mean, variance + errors.variance, errors.noise
-    elif solution.errors is not None and not family.linear:
-        noise *= solution.errors.covariance.total
-    elif not family.linear:
-        noise *= 0
-    if level is None:
-        return (eta if wanted.linear else family.mean(eta))[:, None]
-
+        depth = 2 if with_se else int(not (family.linear or wanted.linear))
+        errors = kriged_errors(predictor, frame, weights, depth)
+        eta, of_errors, own = eta + errors.mean, errors.variance, errors.noise
+        variance += errors.variance + errors.through_b
+    elif family.linear:
+        own += scale
+    elif solution.errors is not None and wanted.observation:
+        variance += scale * solution.errors.covariance.total
     if wanted.observation:
-        weights = _usual_weights(model, len(frame)) if weights is None else weights
-        variance = variance + (noise / weights if family.linear else noise)
-    se = np.sqrt(np.maximum(variance, 0) * scale)
-    if wanted.observation and weights is not None and not family.linear:
-        return np.column_stack(
-            [family.mean(eta), *predictive_summary(family, eta, se, weights, scale, level)]
-        )
-    reach = se * solution.t_quantile(level)
-    if wanted.linear:
-        return np.column_stack([eta, se, eta - reach, eta + reach])
-    lower, upper = np.sort([family.mean(eta - reach), family.mean(eta + reach)], axis=0)
-    return np.column_stack([family.mean(eta), se * np.abs(family.slope(eta)), lower, upper])
+        weights = observation_weights(model, weights)
+        own = own / weights if family.linear else own
+    family = Family.read("gaussian") if wanted.linear else family
+    variance = np.maximum(variance, 0)
+    return Forecast(
+        family,
+        scale,
+        eta,
+        variance,
+        of_errors,
+        own,
+        weights,
+        solution.residual_dof if with_se else np.inf,
+    )
 
 
-def _weights(model: FittedModel, frame: pd.DataFrame) -> np.ndarray | None:
-    """The new rows' weights or trials; None if the model has some and the table does not."""
-    response = model.design.response
-    needed = response.weight_columns
-    if not set(needed) <= set(frame.columns) or not find_complete(frame, needed).keep.all():
-        return None
-    if response.source.parts:
-        weights = response.read(frame)[1]
-    else:
-        weights = numeric(frame[needed[0]], needed[0]) if needed else np.ones(len(frame))
+def given_weights(model: FittedModel, frame: pd.DataFrame) -> np.ndarray:
+    """Each new row's weight or trials; NaN where the model has some and the row has none."""
+    response, weights = model.design.response, np.full(len(frame), np.nan)
+    if not set(needed := response.weight_columns) <= set(frame.columns):
+        return weights
+    known = find_complete(frame, needed).keep
+    if response.source.parts and known.any():
+        weights[known] = response.read(frame[known])[1]
+    elif known.any():
+        weights[known] = numeric(frame[needed[0]][known], needed[0]) if needed else 1
     if (weights < 0).any():
         raise DataError(f"{needed[0]!r} is negative in new. Weights are precisions: zero or more.")
-    return weights if weights.all() else None
+    return np.where(weights > 0, weights, np.nan)
 
 
-def _usual_weights(model: FittedModel, count: int) -> np.ndarray:
+def observation_weights(model: FittedModel, weights: np.ndarray) -> np.ndarray:
+    """With the data's median in the rows that have none."""
+    if not (lacking := np.isnan(weights)).any():
+        return weights
     usual = np.median(model.design.response.read(model.kept())[1])
     usual = max(round(usual), 1) if model.solution.family.counts_trials else usual
     warn(
         "A new observation's spread depends on its weight or trials, and not every new row has a "
-        f"positive one. All get the data's median, {usual:.4g}. Add those columns to the table."
+        f"positive one. Those get the data's median, {usual:.4g}. Add the columns to the table."
     )
-    return np.full(count, float(usual))
+    return np.where(lacking, float(usual), weights)
 
 
 def _predict_lazily(model: FittedModel, data: Any, wanted: Wanted) -> Any:
@@ -206,12 +225,12 @@ def _predict_lazily(model: FittedModel, data: Any, wanted: Wanted) -> Any:
     require_columns(headers, wanted.columns(model), table="new")
     if not (wanted.kriged or wanted.observation):  # the workers need no rows
         model = replace(model, frame=None, mask=None)
-    meta = (None, float) if wanted.level is None else dict.fromkeys(_COLUMNS, float)
+    meta = (None, float) if wanted.level is None else dict.fromkeys(COLUMNS, float)
     return data.map_partitions(partial(_predict_partition, model, wanted), meta=meta)
 
 
 def _predict_partition(model: FittedModel, wanted: Wanted, frame: pd.DataFrame) -> Any:
     if len(frame):
         return predict(model, frame, wanted)
-    empty = pd.DataFrame(index=frame.index, columns=_COLUMNS, dtype=float)
+    empty = pd.DataFrame(index=frame.index, columns=COLUMNS, dtype=float)
     return empty["mean"].rename(None) if wanted.level is None else empty

@@ -6,7 +6,7 @@ effects in addition. So does a new observation whose level or group is left out.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from stvcm.design.design import offset_label
+from stvcm.design.domains import Domain
 from stvcm.design.factors import Factor, RandomTerm, Variable
 from stvcm.design.terms import Term
 from stvcm.errors import listing, warn
 from stvcm.formula.expressions.expression import Expression
 from stvcm.inputs.labels import UNSEEN
-from stvcm.linalg.columns import row_product
+from stvcm.linalg.columns import chunks, row_product
 from stvcm.linalg.products import Blocks
 from stvcm.linalg.rows import Rows
 from stvcm.model.coefficients.coverage import warn_of_far_rows
@@ -105,8 +106,49 @@ class LinearPredictor:
                 variance[own] = rows.in_table_order(rows.quadratic(self._covariance(seen)))
         if with_variance:
             for term, new in self._new_levels(frame):
-                variance[new] += _level_variance(self.model, term, frame[new])
+                X, spread = _new_level(self.model, term, frame[new])
+                variance[new] += np.einsum("ij,ij->i", X @ spread, X)
         return eta, variance
+
+    def draws(
+        self, frame: pd.DataFrame, changes: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """x'(b + change) for each of the `changes`. A new level's rows share their draw of it."""
+        model, layout, group = self.model, self.model.design.layout, self.groups(frame)
+        self._warn(frame, group)
+        eta = np.empty((len(frame), changes.shape[1]))
+
+        def effects(spread: np.ndarray) -> np.ndarray:
+            normal = rng.multivariate_normal(0 * spread[0], spread, eta.shape[1], "ignore")
+            return model.solution.scale**0.5 * normal.T
+
+        label = np.zeros(len(frame), dtype=np.intp)
+        if (new := group == UNSEEN).any() and model.design.group is not None:
+            label[new] = 1 + _numbered(model.design.group.sources, frame[new])
+        for number in np.unique(label):
+            b = model.solution.coefficients[:, None] + changes
+            if number:
+                b[layout.width : layout.dense] = 0
+                b[: layout.width] += effects(self._group_spread)
+            own = np.flatnonzero(label == number)
+            for some in (own[part] for part in chunks(len(own), eta.shape[1] // 4)):
+                rows = self.rows(frame.iloc[some], np.maximum(group[some], 0))
+                eta[some[rows.order]] = rows.offset[:, None] + rows.multiply_many(b)
+        for term, new in self._new_levels(frame):
+            X, spread = _new_level(model, term, frame[new])
+            label = _numbered(_factor(term).sources, frame[new])
+            for number in range(label.max() + 1):
+                eta[np.flatnonzero(new)[label == number]] += X[label == number] @ effects(spread)
+        return eta
+
+    @cached_property
+    def _group_spread(self) -> np.ndarray:
+        """The covariance of a new group's deviations, over the scale."""
+        model, layout = self.model, self.model.design.layout
+        precision = model.solution.factor.precision[layout.width : layout.dense]
+        estimates = layout.by_group(model.solution.coefficients)
+        deviations = estimates - estimates.mean(axis=0)
+        return _spread(model, precision.reshape(layout.groups, -1), deviations, layout.groups)
 
     def _covariance(self, seen: bool) -> Blocks:
         """Of each group's own coefficients, or of those of a group that has not been `seen`."""
@@ -119,18 +161,16 @@ class LinearPredictor:
             weights = GroupContrast(g).weights(layout.groups)
             contrast[: layout.dense] = np.kron(weights[:, None], np.eye(layout.width))
             contrast *= self.kept[:, None]
-            solved = model.solution.factor.solve(contrast)
+            solved = model.solution.spread(contrast)
             dense.append(contrast.T @ solved)
             cross.append(solved[layout.dense :])
         deviates = self.kept[layout.width : 2 * layout.width]
         unknown = np.where(deviates, not seen and not self._pooled, self.observation)
-        precision = model.solution.factor.precision[layout.width : layout.dense]
-        precision = precision.reshape(layout.groups, -1)
-        estimates = layout.by_group(model.solution.coefficients)
-        spread = _spread(model, precision, estimates - estimates.mean(axis=0), layout.groups)
         levels = model.covariance.levels if layout.effects else np.zeros((0, 0, 0))
         return Blocks(
-            np.array(dense) + spread * np.outer(unknown, unknown), np.array(cross), levels
+            np.array(dense) + self._group_spread * np.outer(unknown, unknown),
+            np.array(cross),
+            levels,
         )
 
     def _new_levels(self, frame: pd.DataFrame) -> Iterator[tuple[Term | RandomTerm, np.ndarray]]:
@@ -173,18 +213,29 @@ def _is_by_level(term: Term) -> bool:
     return term.kind in ("fs", "sz")
 
 
-def _factor_name(term: Term | RandomTerm) -> str:
+def _factor(term: Term | RandomTerm) -> Factor | Domain:
     if isinstance(term, RandomTerm):
-        return term.factor.name
-    return next(domain for domain in term.domains if domain.levels).names[0]
+        return term.factor
+    return next(domain for domain in term.domains if domain.levels)
 
 
-def _level_variance(model: FittedModel, term: Term | RandomTerm, frame: pd.DataFrame) -> np.ndarray:
-    """What a new level's own effect adds to each row's variance, over the scale."""
+def _factor_name(term: Term | RandomTerm) -> str:
+    return ":".join(source.name for source in _factor(term).sources)
+
+
+def _numbered(sources: Sequence[Expression], frame: pd.DataFrame) -> np.ndarray:
+    """A number for each combination of labels."""
+    return pd.MultiIndex.from_arrays([source.evaluate(frame) for source in sources]).factorize()[0]
+
+
+def _new_level(
+    model: FittedModel, term: Term | RandomTerm, frame: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that a new level's own effects multiply, and their covariance over the scale."""
     solution = model.solution
     if isinstance(term, RandomTerm):
         precision = solution.factor.precision[term_columns(model.design)[term.label][0]]
-        return term.values(frame) ** 2 / precision if precision else np.full(len(frame), np.inf)
+        return term.values(frame)[:, None], np.array([[1 / precision if precision else np.inf]])
     axis = next(j for j, marginal in enumerate(term.marginals) if marginal.domain.levels)
     widths = [marginal.margin.width for marginal in term.marginals]
     precision, estimates = (
@@ -194,7 +245,7 @@ def _level_variance(model: FittedModel, term: Term | RandomTerm, frame: pd.DataF
     count = len(term.marginals[axis].domain.labels) if term.kind == "sz" else np.inf
     others = [m.evaluate(m.domain.read(frame)) for m in term.marginals if not m.domain.levels]
     X = reduce(row_product, others) * model.design.covariates[term.coefficient].read(frame)[:, None]
-    return np.einsum("ij,ij->i", X @ _spread(model, precision, estimates, count), X)
+    return X, _spread(model, precision, estimates, count)
 
 
 def _spread(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import interval_level
+from stvcm.errors import interval_level, warn
 from stvcm.model.checking.check import Check, make_check
 from stvcm.model.checking.goodness import Goodness
 from stvcm.model.coefficients.coverage import warn_if_far
@@ -30,6 +30,7 @@ from stvcm.model.results import tables
 from stvcm.model.results.error_model import error_estimates, error_table
 from stvcm.model.results.inference import Inference
 from stvcm.model.results.mixed import MixedModel, make_mixed_model
+from stvcm.model.results.predictions import Predictions
 from stvcm.model.results.report import summarise
 from stvcm.model.testing import comparison
 from stvcm.report.names import ModelNames
@@ -39,7 +40,7 @@ from stvcm.storage.files import Saveable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Inference, Saveable):
+class Fit(Inference, Predictions, Saveable):
     """A fitted varying coefficient model.
 
     A coefficient is named by its covariate, or "Intercept". In a model with groups, `group=None`
@@ -59,6 +60,10 @@ class Fit(Inference, Saveable):
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"
         return f"<Fit: {self.formula}; {self.nobs:,} rows, edf {self.edf:.1f}{state}>"
+
+    @property
+    def _models(self) -> tuple[FittedModel, ...]:
+        return (self._model,)
 
     @property
     def formula(self) -> str:
@@ -260,6 +265,8 @@ class Fit(Inference, Saveable):
     def posterior(self) -> CoefficientPosterior:
         """The distribution of all the coefficients: ``mean``, ``cov``, ``matrix`` and ``sample``.
 
+        It leaves out correlated errors, and warns of that. `draw` and `total` include them.
+
         Examples
         --------
         >>> import stvcm
@@ -271,6 +278,11 @@ class Fit(Inference, Saveable):
         >>> curves.shape
         (2, 500)
         """
+        if self._model.errors is not None:
+            warn(
+                "posterior() is of the coefficients alone, and leaves out the correlated errors. "
+                "For predictions, and for their sums or averages, use draw() or total()."
+            )
         return CoefficientPosterior(self._model)
 
     def smooth_table(self) -> pd.DataFrame:
@@ -303,7 +315,8 @@ class Fit(Inference, Saveable):
         """The mean for each row of `new` (by default, the data); NaN where an input is missing.
 
         With ``correlation=``, each row of `new` also gets the error that the residuals near it
-        predict (kriging), unless `exclude` has "errors". Without `new` it is `fittedvalues`.
+        predict (kriging), and the mean is an average over what remains unknown of that error. With
+        "errors" in `exclude` they are set to zero. Without `new` it is `fittedvalues`.
         A Dask table gives a Dask series, computed when you ask for it.
 
         Parameters
