@@ -1,4 +1,4 @@
-"""What carries a map's colour: dots at the places, areas, or a continuous surface.
+"""What carries a map's colour: dots at the places, a grid's cells, areas, or a continuous surface.
 
 Each takes one value for each of its places. Where a value is `unsure` (not significant), the
 place is grey in place of its colour, and also hatched or small, so that it shows in any print.
@@ -27,6 +27,7 @@ _HATCH = "////"
 UNSURE: dict[str, Any] = {"facecolor": GREY, "edgecolor": "white", "hatch": _HATCH, "linewidth": 0}
 
 _CELLS = 120  # of a surface, along its longer side
+_MOST_TILES = 2e7  # in the box round a grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,57 @@ class Dots:
         style: dict[str, Any] = {"edgecolors": BORDER, "linewidths": 0.3 * (size > 8)}
         style |= {"cmap": scale.cmap, "norm": scale.norm}
         ax.scatter(x[shown], y[shown], size, values[shown], **style)
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Places on a regular grid, each of which fills its cell. The grid may have holes."""
+
+    corners: np.ndarray  # (2, 2): of the box round the cells
+    cell: np.ndarray  # (places, 2): each one's column and row
+    aspect: float | str = 1.0
+    borders: Outlines | None = None  # drawn over them
+    has_blanks = False  # a cell without a value is one more hole
+
+    @classmethod
+    def under(cls, dots: Dots) -> Tiles | None:
+        """The grid that these distinct places lie on, if they do."""
+        low, span = dots.points.min(axis=0), np.ptp(dots.points, axis=0)
+        if not span.all():
+            return None
+        steps = []
+        for values, length in zip(dots.points.T, span, strict=True):
+            gaps = np.diff(np.unique(values))
+            gaps = gaps[gaps > 1e-9 * length]
+            # Coordinates are often rounded, so no one gap is the step.
+            steps.append(length / np.rint(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum())
+        exact = (dots.points - low) / steps
+        cell = np.rint(exact).astype(int)
+        if np.abs(exact - cell).max() > 0.1 or np.prod(span / steps) > _MOST_TILES:
+            return None
+        # Scattered places with whole coordinates lie on a grid too, but few of them touch.
+        spot = cell @ [1, 1j]
+        if min(np.isin(spot + side, spot).mean() for side in (1, 1j)) < 0.5:
+            return None
+        half = np.divide(steps, 2)
+        return cls(np.array([low - half, low + span + half]), cell, dots.aspect, dots.borders)
+
+    def gather(self, values: np.ndarray, unsure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return values, unsure
+
+    def paint(
+        self, ax: Axes, values: np.ndarray, unsure: np.ndarray, scale: ScalarMappable
+    ) -> None:
+        shape = self.cell.max(axis=0) + 1
+        edges = map(np.linspace, *self.corners, shape + 1)
+        grid = np.full(shape, np.nan)
+        grid[tuple(self.cell.T)] = np.where(unsure, np.nan, values)
+        # Cells drawn as vectors show seams in a PDF.
+        style: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "rasterized": True}
+        mesh = ax.pcolormesh(*edges, grid.T, **style)
+        mesh.sticky_edges.x[:] = mesh.sticky_edges.y[:] = []
+        if self.borders is not None:
+            _draw_borders(ax, self.borders)
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,7 +304,7 @@ class Surface:
             _draw_borders(ax, self.borders or self.outlines)
 
 
-Basemap = Dots | Areas | Surface
+Basemap = Dots | Tiles | Areas | Surface
 
 
 def _draw_borders(ax: Axes, outlines: Outlines) -> None:

@@ -84,7 +84,7 @@ class Evaluator:
         key = picture.domains, tuple(own.tobytes() for own in places)
         if key not in self._grounds:
             borders, everywhere = large_outlines(picture.domains[0], polygons), np.vstack(places)
-            regions = [_region(plane, own if len(own) else everywhere, borders) for own in places]
+            regions = [region_of(plane, own if len(own) else everywhere, borders) for own in places]
             whole = replace(regions[0], shapes=[shape for one in regions for shape in one.shapes])
             surface = replace(Surface.within(whole, plane.aspect), borders=borders)
             self._grounds[key] = regions, surface
@@ -177,7 +177,7 @@ def _in_range(points: Mapping[Domain, np.ndarray], own: Mapping[Domain, np.ndarr
     return (ends["min"].to_numpy() <= x) & (x <= ends["max"].to_numpy())
 
 
-def _region(plane: Plane, places: np.ndarray, borders: Outlines | None) -> Outlines:
+def region_of(plane: Plane, places: np.ndarray, borders: Outlines | None) -> Outlines:
     """Where to colour a surface: in the polygons that hold data, or else round the places."""
     if borders is not None and len(held := np.unique(borders.locate(places)[1])):
         return replace(borders, shapes=[borders.shapes[i] for i in held])

@@ -21,7 +21,7 @@ def row_length(count: int) -> int:
     """Up to four panels a row, with as few gaps in the last row as can be."""
     if count <= 4:
         return 2 if count == 4 else count
-    return min((3, 4), key=lambda columns: -count % columns)
+    return 4 if count > 12 else min((3, 4), key=lambda columns: -count % columns)
 
 
 class PanelGroup(NamedTuple):

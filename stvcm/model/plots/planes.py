@@ -114,23 +114,25 @@ def large_outlines(domain: Domain, polygons: Any) -> Outlines | None:
     return outlines if len(point) >= _CROWD * max(len(np.unique(shape)), 1) else None
 
 
+def basemap(domain: Domain, places: np.ndarray, polygons: Any, borders: Outlines | None) -> Basemap:
+    """`borders` are the polygons, if they are `large_outlines`."""
+    if domain.graph is not None:
+        return Areas.named(polygons, domain.table(places)[domain.names[0]])
+    plane = Plane((domain,))
+    points = plane.drawn({domain: places})
+    if polygons is None or borders is not None:
+        return Dots(points, plane.aspect, borders)
+    return Areas.holding(polygons, points, plane.names, plane.aspect)
+
+
 def basemaps(sheets: Sequence[Sheet], polygons: Any) -> list[Basemap]:
     """Each sheet's places, as dots or as the polygons that they name or lie in."""
     domain = sheets[0].domain
-    plane, borders = Plane((domain,)), large_outlines(domain, polygons)
-
-    def basemap(sheet: Sheet) -> Basemap:
-        if domain.graph is not None:
-            return Areas.named(polygons, domain.table(sheet.grid.points[domain])[domain.names[0]])
-        points = plane.drawn(sheet.grid.points)
-        if polygons is None or borders is not None:
-            return Dots(points, plane.aspect, borders)
-        return Areas.holding(polygons, points, plane.names, plane.aspect)
-
+    borders = large_outlines(domain, polygons)
     found: dict[bytes, Basemap] = {}  # matching polygons is slow, and may warn
     keys = [sheet.grid.points[domain].tobytes() for sheet in sheets]
     for key, sheet in zip(keys, sheets, strict=True):
-        found[key] = found.get(key) or basemap(sheet)
+        found[key] = found.get(key) or basemap(domain, sheet.grid.points[domain], polygons, borders)
     return [found[key] for key in keys]
 
 

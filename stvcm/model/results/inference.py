@@ -25,6 +25,7 @@ from stvcm.model.coefficients.grids import build_grid, read_over, slope_domain
 from stvcm.model.coefficients.labels import function_name, read_versus
 from stvcm.model.fitted import FittedModel
 from stvcm.model.plots.evaluation import Evaluator
+from stvcm.model.plots.field_plots import plot_field
 from stvcm.model.plots.overview import plot_fit
 from stvcm.model.plots.pictures import choose_pictures, read_names
 from stvcm.model.testing.placebo import PlaceboTest, placebo_test
@@ -358,7 +359,8 @@ class Inference:
         """Draw each varying coefficient's curve, map and interaction, with simultaneous bands.
 
         A curve is the coefficient's average over places, and a map its average over time. A fit
-        from `gam` draws each term instead, as mgcv does.
+        from `gam` draws each term instead, as mgcv does. A fit with ``correlation=`` and no smooth
+        draws its correlated errors on the link scale, at a few times or at those in `at`.
 
         Parameters
         ----------
@@ -393,6 +395,15 @@ class Inference:
         check_choice("which", which, ("linear", "mean"))
         by_term = design.parsed.mgcv and which == "linear"
         chosen, random = read_names(design, names, by_term)
+        if model.errors is not None and names is None and not (design.terms or random):
+            if over is not None or deviation or residuals or which != "linear":
+                raise DataError(
+                    "The model has no smooth, so the plot is of its correlated errors. Leave out "
+                    "over=, deviation=, residuals= and which=. For the mean, use plot_prediction()."
+                )
+            groups = [view.group for view in read_views(design, group, False)]
+            with Progress(None, "Drawing"):
+                return plot_field(model, groups, at, level, polygons, ax)
         if names is None and (over is not None or at is not None):
             random = []
         pictures = choose_pictures(model, chosen, over, at)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,8 +13,12 @@ from stvcm.model.checking.cross_validation import (
     cross_validate,
 )
 from stvcm.model.fitted import FittedModel
+from stvcm.model.plots.prediction_plots import plot_prediction
 from stvcm.model.predicting import totals
 from stvcm.runtime import Progress
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Predictions:
@@ -87,6 +91,49 @@ class Predictions:
             if caution := caution_of_totals(self._models):
                 warn(caution)
         return table
+
+    def plot_prediction(
+        self,
+        new: Any,
+        by: Any = None,
+        show: str = "mean",
+        exceeds: float | None = None,
+        polygons: Any = None,
+        *,
+        ax: Any = None,
+    ) -> Figure:
+        """Map the predictions for the rows of `new`, with all panels on one colour scale.
+
+        The places are those of ``correlation=``, or else of the smooth over space. A regular grid
+        is drawn as cells, and other points as dots. Skewed positive values get a logarithmic scale.
+        A model over time alone gets a curve, with the mean's 95% interval.
+
+        Parameters
+        ----------
+        by
+            A column, or a list of them. Each of its values gets a panel. If places repeat in
+            `new`, it is by default the model's time.
+        show
+            "mean", its standard error "se", or "errors": the correlated errors on the link scale,
+            which need no covariates in `new`. A hurdle has those of each part.
+        exceeds
+            Draw the chance that the mean, not a new observation, is above this value.
+        polygons
+            Areas to colour. Large ones, which each hold many places, are drawn as borders.
+        ax
+            Your own axes, one for each panel.
+
+        Examples
+        --------
+        >>> import stvcm
+        >>> data = stvcm.datasets.simulate_panel(50, 8)
+        >>> fit = stvcm.fit("access ~ s(t) + s(x, y)", data)
+        >>> figure = fit.plot_prediction(data[data["t"] < 1998], by="t", exceeds=0)
+        >>> [ax.get_title() for ax in figure.axes]
+        ['t = 1996', 't = 1997']
+        """
+        with Progress(None, "Drawing"), kept_warnings():
+            return plot_prediction(self._models, new, by, show, exceeds, polygons, ax)
 
     def cross_validate(
         self, by: Any = None, folds: Any = None, refit: bool = False, *, seed: int | None = 0
