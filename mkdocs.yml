@@ -77,6 +77,7 @@ nav:
       - local.md
       - accessibility.md
   - Worked examples:
+      - vignettes/survey_index.md
       - vignettes/mixed_frequency.md
       - vignettes/bayesian_selection.md
       - vignettes/local_probit.md
