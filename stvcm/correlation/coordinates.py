@@ -77,7 +77,7 @@ class SearchScale:
             ratio, direction = 1 / ratio, direction + np.pi / 2
         return covariance.moved(anisotropy_ratio=ratio, anisotropy_direction=direction % np.pi)
 
-    def _factor(self, name: str, covariance: Covariance) -> float:
+    def factor(self, name: str, covariance: Covariance) -> float:
         factor, part = 1.0, PARTS.get(name)
         if part and part.range:
             factor -= covariance.kernel.value(covariance.kernel.scaled(1.0, covariance[part.range]))
@@ -96,12 +96,12 @@ class SearchScale:
         """Within the bounds."""
         inside = {name: float(np.clip(covariance[name], *self.limits(name))) for name in self.names}
         moved = covariance.moved(**inside)
-        return np.array([self.forward(n, moved[n]) * self._factor(n, moved) for n in self.names])
+        return np.array([self.forward(n, moved[n]) * self.factor(n, moved) for n in self.names])
 
     def at(self, x: np.ndarray) -> Covariance:
         values = {n: self.backward(n, v) for n, v in zip(self.names, x.tolist(), strict=True)}
         moved = self.covariance.moved(**values)
-        return moved.moved(**{n: moved[n] / self._factor(n, moved) for n in self.names})
+        return moved.moved(**{n: moved[n] / self.factor(n, moved) for n in self.names})
 
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         """Of all the active parameters in the coordinates, by differences: (active, len(x))."""

@@ -69,7 +69,7 @@ def optimize(point: P, tolerance: float) -> Optimum[P]:
     for _ in range(MOST_STEPS):
         gradient, curvature = point.derivatives()
         for move, change in history[-_REMEMBERED:]:
-            curvature = _bfgs_update(curvature, move, change)
+            curvature = bfgs_update(curvature, move, change)
         step = propose(point.x, gradient, curvature, parameters, region)
         if max(step.promised, point.unsettled) < tolerance:
             # A region that has shrunk to nothing promises nothing, wherever it lies.
@@ -145,7 +145,7 @@ def _lengthening(move: np.ndarray, stride: np.ndarray, curvature: np.ndarray) ->
     return max(2 * float(np.sqrt(last / own)), 1) if onward else 1.0
 
 
-def _bfgs_update(B: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+def bfgs_update(B: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
     """B, corrected so that this move gives this change in g, or as near as keeps B positive."""
     assumed = B @ move
     if not (bend := move @ assumed) > 0:

@@ -19,6 +19,7 @@ from scipy.special import ndtri
 from stvcm.correlation.parts import VARIANCES
 from stvcm.engine.errors.ep import Propagated
 from stvcm.engine.errors.gls import GLS
+from stvcm.engine.errors.uncertainty import uncertainty
 from stvcm.engine.problem import Problem
 from stvcm.engine.solution import Solution
 
@@ -35,7 +36,7 @@ def error_intervals(problem: Problem, solution: Solution, level: float) -> dict[
     kind = GLS if model.errors.gaussian else Propagated
     point = kind.at(model, state._replace(covariance=covariance), 1e-4)
     coordinates, x = point.coordinates, point.x[: len(point.coordinates.names)]
-    spread = (root := point.parameter_root()[: len(x)]) @ root.T
+    spread = (root := uncertainty(point).parameters[: len(x)]) @ root.T
 
     z, J, limits = ndtri((1 + level) / 2) * np.array([-1, 1]), coordinates.jacobian(x), {}
     for j, name in enumerate(coordinates.names):

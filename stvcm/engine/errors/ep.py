@@ -31,6 +31,7 @@ from stvcm.correlation.coordinates import SearchScale
 from stvcm.correlation.model import Sites
 from stvcm.correlation.parts import VARIANCES
 from stvcm.engine.errors.gls import GLS, ErrorState, Regression
+from stvcm.engine.errors.prior import NoisePrior
 from stvcm.engine.parameters import Parameters
 from stvcm.engine.quadratic import grid_derivatives, small_grid
 from stvcm.families import Family
@@ -171,7 +172,8 @@ class Propagated(GLS):
                 break
         of_sites = Normal(cavity.mean, cavity.variance + old.variance).log_density(old.z).sum()
         self.excess = 2 * float(of_sites - self.tilted.log_z)
-        self.criterion += self.excess
+        self.prior = NoisePrior(model, state.family)
+        self.criterion += self.excess + self.prior(coordinates, state)
         self.x = np.append(self.x, _family_coordinates(state))
 
     def _cavity(self) -> Normal:
@@ -190,14 +192,14 @@ class Propagated(GLS):
     def parameters(self) -> Parameters:
         return Parameters.of(self.coordinates.bounds | family_bounds(self.state.family), VARIANCES)
 
-    def _state_at(self, x: np.ndarray) -> ErrorState:
+    def state_at(self, x: np.ndarray) -> ErrorState:
         own, t = np.split(x, [len(self.coordinates.names)])
         family, scale = _family_at(self.state.family, t)
         return self.onward._replace(covariance=self.coordinates.at(own), family=family, scale=scale)
 
     def moved(self, x: np.ndarray, within: float) -> Propagated:
         self.V.release()
-        point = Propagated(self.model, self.coordinates, self._state_at(x), within)
+        point = Propagated(self.model, self.coordinates, self.state_at(x), within)
         if not (self.state.family.has_likelihood or self.state.family.known_scale):
             # The criterion is corrected along the search's path, so as to have the slope in use.
             bias = (self._scale_bias + point._scale_bias) / 2
@@ -205,27 +207,7 @@ class Propagated(GLS):
             point.criterion += point.correction
         return point
 
-    def drift(self) -> np.ndarray:
-        """D, such that the parameters' own uncertainty adds D D' to the coefficients' covariance.
-
-        That is the delta method. A larger field flattens the response to a covariate, and so calls
-        for a larger coefficient. A parameter that lies at a bound is taken as known.
-        """
-        parameters, curvature, x = self.parameters, self.derivatives()[1], self.x
-        free = (x > parameters.lowest) & (x < parameters.highest) & (np.diag(curvature) > 0)
-        steps = np.minimum(0.1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-300), 0.1)
-        steps = np.where(parameters.is_variance, 0.05 * x, steps)
-        steps[x + steps > parameters.highest] *= -1
-        here, slopes = self._next_coefficients(), np.zeros((self.model.rows.layout.size, len(x)))
-        self.V.release()
-        for j in np.flatnonzero(free):
-            state = self._state_at(x + steps * (np.arange(len(x)) == j))
-            state = state._replace(sites=self.state.sites)
-            there = Propagated(self.model, self.coordinates, state, 1e-6, sweeps=1)
-            slopes[:, j] = (there._next_coefficients() - here) / steps[j]
-        return slopes[:, free] @ self.parameter_root(free)
-
-    def _next_coefficients(self) -> np.ndarray:
+    def next_coefficients(self) -> np.ndarray:
         """Once each site's z matches its tilted mean. Its variance stays, and so does V."""
         (m, v), old, rows = self.tilted.cavity, self.state.sites, self.model.rows
         z = m + (self.tilted.normal.mean - m) * (1 + old.variance / v)
@@ -236,7 +218,16 @@ class Propagated(GLS):
         (gradient, curvature), (slope, bend) = self._derivatives, self._in_family
         if len(slope) and not self.state.family.has_likelihood:
             slope = slope + self._scale_bias
-        return np.append(gradient, slope), block_diag(curvature, bend)
+        return np.append(gradient, slope) + self._prior_slopes, block_diag(curvature, bend)
+
+    @cached_property
+    def _prior_slopes(self) -> np.ndarray:
+        steps = 1e-6 * np.where(
+            self.parameters.is_variance, self.state.covariance.total + 1e-100, 1
+        )
+        points = [self.x, *(self.x + np.diag(steps))]
+        here, *there = (self.prior(self.coordinates, self.state_at(x)) for x in points)
+        return (np.array(there) - here) / steps
 
     @cached_property
     def _scale_bias(self) -> float:

@@ -23,6 +23,7 @@ from stvcm.correlation.solvers.choice import AFFORDABLE, Plan
 from stvcm.engine.errors.accuracy import accuracy
 from stvcm.engine.errors.ep import Normal, Propagated, Tilted, separated
 from stvcm.engine.errors.gls import GLS, AtResiduals, ErrorState, Regression, narrowed
+from stvcm.engine.errors.uncertainty import uncertainty
 from stvcm.engine.large.columns import is_large, strong_columns
 from stvcm.engine.optimize import optimize, propose
 from stvcm.engine.solution import Solution, count_fixed
@@ -36,6 +37,7 @@ _PROBED = 0.2  # about the error that random probes put in the gradient
 _ROUGH = 5.0
 _EVIDENT = 6.0  # a fall that two idle parameters give one time in twenty
 ACCURATE = Accuracy(0.07, 0.02, 0.25)
+UNSETTLED = "the error model did not settle"
 _COSTLIEST = 20 * AFFORDABLE  # a solver to which a fit will refine
 
 
@@ -197,9 +199,7 @@ class ErrorFit:
             trace=np.array([[row.get(name, 0.0) for name in names] for row in self.trace]),
             steps=len(self.trace) - 1,
             converged=solution.converged and self.converged,
-            stopped=solution.stopped
-            if self.converged
-            else f"the error model did not settle: {self.stopped}",
+            stopped=solution.stopped if self.converged else f"{UNSETTLED}: {self.stopped}",
         )
 
 
@@ -227,8 +227,8 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
         fit.point = fit.point.at(model, fit.point.state, _ENOUGH)
     fit.search(fit.enough)
     fit.refine()
-    if isinstance(fit.point, Propagated):
-        fit.drift = fit.point.drift()
+    if not errors.gaussian:
+        fit.drift = uncertainty(fit.point).drift
     return fit.solution(multipliers.dof, multipliers.charge)
 
 

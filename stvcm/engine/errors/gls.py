@@ -40,7 +40,6 @@ from stvcm.linalg.rows import Rows
 
 _MOST_ENTRIES = 1.5e6  # of R, up to which it has all its columns
 _FEWEST_PROBES = 12
-_VAGUE = 10.0  # the standard error of a parameter on which the data are silent
 _LEAST_NOISE = 1e-6  # of the errors' variance, where rows share a cell and may be copies
 
 
@@ -219,13 +218,6 @@ class GLS(AtResiduals):
         state = self.state._replace(**changes)
         coordinates = self.model.coordinates(state.covariance)
         return AtResiduals(self.model, coordinates, state, self.R, build)
-
-    def parameter_root(self, free: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """M, where M M' is twice the inverse curvature: the covariance of the `free` part of x."""
-        curvature, is_variance = self.derivatives()[1][free][:, free], self.parameters.is_variance
-        vague = _VAGUE * np.where(is_variance[free], self.state.covariance.total, 1)
-        values, vectors = np.linalg.eigh(curvature * np.outer(vague, vague) / 2)
-        return vague[:, None] * vectors / np.sqrt(np.abs(values) + 1)
 
     def _taken(self, solved: np.ndarray) -> np.ndarray:
         """The smooths' variances adjust themselves too. Their own h are X S_a b."""

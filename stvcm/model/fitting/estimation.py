@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stvcm.correlation.model import ErrorModel
+from stvcm.correlation.parts import VARIANCES
 from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
-from stvcm.engine.errors.fitting import ACCURATE
+from stvcm.engine.errors.fitting import ACCURATE, UNSETTLED
 from stvcm.engine.errors.serial import LARGEST_RHO
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.gcv import fit_gcv
@@ -26,6 +27,7 @@ from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
 from stvcm.errors import DataError, listing, warn
 from stvcm.families.density import DensityFamily
+from stvcm.families.links import POWERS
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel, pose
@@ -217,6 +219,33 @@ def _likelihood_and_scale(
     return float(products.log_weights - deviance) / 2, scale
 
 
+def _remedy(solution: Solution) -> str:
+    """For a fit that did not converge, from what was being estimated when it stopped."""
+    if solution.errors is None or not solution.stopped.startswith(UNSETTLED):
+        smooths = "Lower k, remove" if (~solution.penalty.fixed).any() else "Remove"
+        return f"{smooths} terms that repeat one another, or centre the covariates."
+    if not solution.family.has_likelihood:
+        return (
+            "A quasi family's scale is hard to tell from correlated errors. Use a family with a "
+            'distribution: "negative_binomial", "tweedie", "binomial" or "beta".'
+        )
+    covariance = solution.errors.covariance.scaled(solution.scale)
+    if not solution.family.linear and solution.family.link not in POWERS and covariance.total > 36:
+        return (
+            f"The errors' SD has run to {covariance.total**0.5:.3g} on the link scale, as it does "
+            "when whole regions or times have only zeros, or only ones. Leave those out, or hold "
+            "that SD with Correlation(fixed=)."
+        )
+    parts = [f"{name}_sd" for name in VARIANCES if name in covariance.active and covariance[name]]
+    if len(parts) < 2:
+        return "The data say little about the errors. Hold an entry with Correlation(fixed=)."
+    least = min(parts, key=lambda part: covariance[part.removesuffix("_sd")])
+    return (
+        "The data may not tell its parts apart. Remove one, as in "
+        f"Correlation(..., fixed={{{least!r}: 0}})."
+    )
+
+
 def _cautions(solution: Solution, scale: float, serial: bool) -> list[str]:
     family = solution.family
     cautions = []
@@ -227,8 +256,8 @@ def _cautions(solution: Solution, scale: float, serial: bool) -> list[str]:
         )
     elif not solution.converged:
         cautions.append(
-            f"The fit did not converge ({solution.stopped}), so its estimates may be wrong. Lower "
-            "k, remove terms that repeat one another, or centre the covariates."
+            f"The fit did not converge ({solution.stopped}), so its estimates may be wrong. "
+            + _remedy(solution)
         )
     if serial and solution.rho is not None and abs(solution.rho) > LARGEST_RHO - 1e-6:
         cautions.append(

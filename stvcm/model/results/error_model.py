@@ -10,6 +10,7 @@ import pandas as pd
 from stvcm.correlation.parts import FIELDS, VARIANCES
 from stvcm.design.domains import Domain
 from stvcm.design.error_parts import entry_of, to_entry
+from stvcm.engine.errors.prior import NoisePrior
 from stvcm.errors import DataError, check_level
 from stvcm.inference.error_intervals import error_intervals
 from stvcm.linalg.blas import one_thread_pool
@@ -143,7 +144,13 @@ def error_notes(model: FittedModel) -> list[str]:
     covariance, errors, notes = fitted.covariance, model.error_model(), []
     if any(covariance[field] for field in FIELDS):
         notes.append("A range is the distance at which a field's correlation has fallen to 0.37.")
-    coordinates = model.problem().regression(model.solution.penalty).coordinates(covariance)
+    regression = model.problem().regression(model.solution.penalty)
+    if fitted.plan and NoisePrior(regression, model.solution.family).acts_on(covariance):
+        notes.append(
+            "A weak prior keeps the errors from taking the place of the family's own variance. The "
+            "log likelihood leaves it out."
+        )
+    coordinates = regression.coordinates(covariance)
     for name in coordinates.names:
         (part, _, kind), (low, high) = name.partition("_"), coordinates.limits(name)
         lower, upper = np.isclose(covariance[name], [low, high], rtol=1e-8, atol=1e-12)
