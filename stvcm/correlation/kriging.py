@@ -22,6 +22,7 @@ from scipy.linalg import block_diag, lapack
 
 from stvcm.correlation.cells import Cells
 from stvcm.correlation.covariance import Covariance
+from stvcm.correlation.parts import PARTS, SHARED
 from stvcm.correlation.reduction import Reduction
 from stvcm.correlation.solvers.choice import Plan, Solvers
 from stvcm.correlation.solvers.lowrank import indicators, rest_of
@@ -60,6 +61,12 @@ def joined(
     place = np.append(number[cells.place], number[known:])
     both = np.append(cells.time, time), np.append(cells.group, group)
     return covariance, Cells(places, place, *both, cells.extent)
+
+
+def admits(covariance: Covariance, groups: int) -> bool:
+    """Whether so many groups can all have its correlations, as negative ones may not allow."""
+    shares = (covariance[SHARED[part.time]] for name, part in PARTS.items() if covariance[name])
+    return all(1 + (groups - 1) * share > 0 for share in shares)
 
 
 def prior_variance(covariance: Covariance, new: Cells) -> np.ndarray:

@@ -4,7 +4,8 @@ Given a series' observed cells, a new cell between two of them, with correlation
 
     (p (1 - f^2) earlier + f (1 - p^2) later) / (1 - p^2 f^2)  +  a fresh part.
 
-The fresh part belongs to a new observation, as noise does, and not to the mean.
+The fresh part belongs to a new observation, as noise does, and not to the mean. With groups, that
+is so only of the share of it which is independent of all the other groups' errors.
 """
 
 from __future__ import annotations
@@ -25,7 +26,11 @@ class OwnSeries:
         self.both, self.count, self.covariance = both, count, covariance
         sd = np.ones(len(both)) if covariance.sd is None else covariance.sd[both.place]
         self.sd = sd * covariance["passing_own"] ** 0.5
-        self.unshared = 1 - max(covariance["passing_shared"], 0)
+        # The least eigenvalue of the groups' correlations. A new group adds only itself to them.
+        shared, seen = covariance["passing_shared"], both.group[:count].max() + 1
+        others = seen - 1 + (both.group[count:] >= seen)
+        self.unshared = np.clip(1 + others * shared, 0, 1 - shared)
+
         # One number line for all the series, one after another.
         series, time = both.series[1], both.time
         line = series * (np.ptp(time) + 1) + time
@@ -44,20 +49,22 @@ class OwnSeries:
 
     def draw(self, rng: np.random.Generator, n: int, with_fresh: bool) -> np.ndarray:
         """At all the cells."""
-        both, shared, groups = self.both, self.covariance["passing_shared"], self.both.groups
+        both, shared = self.both, self.covariance["passing_shared"]
         if not self.sd.any():
             return np.zeros((len(both), n))
         visits, visit = distinct_rows(np.column_stack([both.place, both.time]))
         links = AR1.link(*visits.T).links(self.covariance["rho"])
-        each = np.array([links.draw(rng, n) for _ in range(groups)])
-        own = each[both.group, visit]
-        errors = (1 - shared) ** 0.5 * own
-        if shared > 0:
-            errors += shared**0.5 * links.draw(rng, n)[visit]
-        elif shared < 0:  # the groups' mean varies less than that of independent ones
-            less = max(1 + (groups - 1) * shared, 0) ** 0.5 - (1 - shared) ** 0.5
-            errors += less * each.mean(axis=0)[visit]
+
+        def of_each_group() -> np.ndarray:
+            return np.array([links.draw(rng, n) for _ in range(both.groups)])
+
+        unshared = min(1 - shared, 1 + (both.groups - 1) * shared)
+        own = unshared**0.5 * of_each_group()[both.group, visit]
         if not with_fresh:
-            known = (self.weights[:, :, None] * own[self.beside]).sum(axis=0)
-            errors[self.count :] -= self.unshared**0.5 * (own[self.count :] - known)
-        return self.sd[:, None] * errors
+            own[self.count :] = (self.weights[:, :, None] * own[self.beside]).sum(axis=0)
+        if shared > 0:
+            own += shared**0.5 * links.draw(rng, n)[visit]
+        elif shared < 0:  # departures from a mean are negatively correlated
+            each = of_each_group()
+            own += (-shared * both.groups) ** 0.5 * (each - each.mean(axis=0))[both.group, visit]
+        return self.sd[:, None] * own

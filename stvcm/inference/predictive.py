@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
@@ -20,6 +21,14 @@ from stvcm.linalg.rows import Rows
 _NODES = np.linspace(-4, 4, 81)[:, None]  # standard deviations of the linear predictor
 _MASS = np.exp(-(_NODES[:, 0] ** 2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 _HALVINGS = 30
+
+
+def separated(family: Family, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The rows of a level whose outcomes all lay at an edge, where eta stands for infinity."""
+    if not family.floor:
+        return np.zeros(len(eta), dtype=bool)
+    mean, (low, high) = family.mean(eta), family.mean_range
+    return (np.minimum(mean - low, high - mean) < 1e4 * family.floor) & (variance > 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,16 +56,19 @@ class Forecast:
     @property
     def se(self) -> np.ndarray:
         """Of the mean. Without errors in it, by the delta method, as is customary."""
-        family = self.family
-        if family.link in POWERS or not (self.of_errors + self.own).any():
-            return np.sqrt(self.variance) * np.abs(family.slope(self.eta))
+        family, with_errors = self.family, self.of_errors + self.own > 0
+        by_slope = np.sqrt(self.variance) * np.abs(family.slope(self.eta))
+        if family.link in POWERS or not with_errors.any():
+            return by_slope
         with np.errstate(all="ignore"):  # where the data say nothing, it is infinite
             if family.mean_is_exponential:
                 overall = family.integrated_mean(self.eta, self.variance + self.own)
-                return overall * np.sqrt(np.expm1(self.variance))
-            z, mass = normal_nodes(24)
-            means = self.mean_at(z[:, None])
-            return np.sqrt(mass @ (means - mass @ means) ** 2)
+                sd = overall * np.sqrt(np.expm1(self.variance))
+            else:
+                z, mass = normal_nodes(24)
+                means = self.mean_at(z[:, None])
+                sd = np.sqrt(mass @ (means - mass @ means) ** 2)
+        return np.where(with_errors, sd, by_slope)
 
     def limits(self, level: float) -> np.ndarray:
         """Of the mean, (2, n)."""
@@ -71,32 +83,46 @@ class Forecast:
         return ndtr(-z)
 
     def on(self, rows: np.ndarray) -> Forecast:
-        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)
+        names = ("eta", "variance", "of_errors", "own", "weights")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def settled(self) -> Forecast:
+        """With `separated` rows taken as certain. Their variance would put half the mass afar."""
+        certain = separated(self.family, self.eta, self.variance)
+        return replace(self, variance=np.where(certain, 0, self.variance))
 
     # A new observation.
 
-    @property
+    @cached_property
     def _sd(self) -> np.ndarray:
-        return np.sqrt(self.variance + self.own)
+        return np.sqrt(self.settled().variance + self.own)
 
-    def _means(self, rows: slice) -> np.ndarray:
-        """At the nodes: (nodes, rows)."""
+    def _means(self, rows: slice, nodes: np.ndarray = _NODES) -> np.ndarray:
+        """(nodes, rows)."""
         low, high = self.family.mean_range
-        means = self.family.mean(self.eta[rows] + self._sd[rows] * _NODES)
+        means = self.family.mean(self.eta[rows] + self._sd[rows] * nodes)
         return np.clip(means, low + 1e-12, high - 1e-12)
 
     def _pieces(self) -> list[slice]:
         return list(chunks(len(self.eta), 4 * len(_NODES)))
 
-    def observation_sd(self) -> np.ndarray:
+    def observation_moments(self) -> np.ndarray:
+        """The mean and the SD, with the coefficients integrated over too: (2, n)."""
         if self.family.linear:
-            return self._sd
-        return np.concatenate([self._spread(self._means(rows), rows) for rows in self._pieces()])
+            return np.array([self.eta, self._sd])
+        # Under a log link much of the variance can lie beyond the last of the usual nodes.
+        z, mass = (_NODES[:, 0], _MASS) if self.family.link in POWERS else normal_nodes(60)
+        return np.hstack(
+            [self._moments(self._means(rows, z[:, None]), mass, rows) for rows in self._pieces()]
+        )
 
-    def _spread(self, means: np.ndarray, rows: slice) -> np.ndarray:
+    def observation_sd(self) -> np.ndarray:
+        return self.observation_moments()[1]
+
+    def _moments(self, means: np.ndarray, mass: np.ndarray, rows: slice) -> np.ndarray:
         within = self.scale / self.family.row_precision(means, self.weights[rows])
-        return np.sqrt(_MASS @ (within + (means - _MASS @ means) ** 2))
+        centre = mass @ means
+        return np.array([centre, np.sqrt(mass @ (within + (means - centre) ** 2))])
 
     def quantile(self, share: np.ndarray | float) -> np.ndarray:
         if self.family.linear:
@@ -108,7 +134,7 @@ class Forecast:
         """By bisection, from the limits that Cantelli's inequality guarantees."""
         family, means, w = self.family, self._means(rows), self.weights[rows]
         unit = w if family.discrete else 1.0  # counts are of the response times its weight
-        centre, sd = _MASS @ means, self._spread(means, rows)
+        centre, sd = self._moments(means, _MASS, rows)
         low = unit * (centre - sd * np.sqrt((1 - share) / share)) - family.discrete
         high = unit * (centre + sd * np.sqrt(share / (1 - share)))
         law = family.distribution(means, w, self.scale)
@@ -120,9 +146,8 @@ class Forecast:
                 break
         if family.discrete:
             return np.floor(high) / unit
-        lowest, highest = (
-            family.mean_range
-        )  # a limit at the edge includes it, as for Tweedie's zeros
+        # A limit at the edge includes it, as for Tweedie's zeros.
+        lowest, highest = family.mean_range
         return np.where(low < lowest, lowest, np.minimum(high, highest))
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
@@ -140,8 +165,10 @@ class Forecast:
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
         family, normal = self.family, Normal(self.eta, self._sd**2 + 1e-12)
-        if family.linear or not family.has_likelihood:
-            return normal.log_density(y) if family.linear else np.full(len(y), np.nan)
+        if family.linear:
+            return normal.log_density(y)
+        if not family.has_likelihood:
+            return np.full(len(y), np.nan)
         rows = replace(Rows.of_mean(y), weights=self.weights)
         pairs, number = distinct_rows(np.column_stack([y, self.weights]))
         saturated = np.array([family.saturated(*pair[:, None])(self.scale) for pair in pairs])
@@ -176,20 +203,22 @@ class HurdleForecast:
         given = (value / np.maximum(self.presence.mean_at(z), 1e-300) for z in _NODES[::4, 0])
         return _MASS[::4] @ np.array(list(map(self.amount.exceeds, given))) / _MASS[::4].sum()
 
+    def on(self, rows: np.ndarray) -> HurdleForecast:
+        return HurdleForecast(self.presence.on(rows), self.amount.on(rows))
+
     def observation_sd(self) -> np.ndarray:
-        p, a = self.presence.mean, self.amount.mean
-        return np.sqrt(p * self.amount.observation_sd() ** 2 + p * (1 - p) * a**2)
+        (p, _), (a, sd) = self.presence.observation_moments(), self.amount.observation_moments()
+        return np.sqrt(p * sd**2 + p * (1 - p) * a**2)
 
     def quantile(self, share: float) -> np.ndarray:
-        within = 1 - (1 - share) / self.presence.mean
+        within = 1 - (1 - share) / self.presence.observation_moments()[0]
         return np.where(within > 0, self.amount.quantile(np.clip(within, 1e-9, 1 - 1e-9)), 0)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         found, some = self.presence.cdf(1.0 * (y > 0)), y > 0
         if some.any():
-            found[:, some] = found[0, some] + (1 - found[0, some]) * self.amount.on(some).cdf(
-                y[some]
-            )
+            zero = found[0, some]
+            found[:, some] = zero + (1 - zero) * self.amount.on(some).cdf(y[some])
         return found
 
     def log_density(self, y: np.ndarray) -> np.ndarray:
@@ -201,4 +230,4 @@ class HurdleForecast:
 
 def combined(parts: Sequence[Forecast]) -> Forecast | HurdleForecast:
     """From one model's forecast, or from a hurdle's two."""
-    return parts[0] if len(parts) == 1 else HurdleForecast(*parts)
+    return parts[0] if len(parts) == 1 else HurdleForecast(*(own.settled() for own in parts))

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from dense_errors import correlated_panel, covariance
+from dense_errors import correlated_panel, covariance, place_sds
 from error_layouts import force
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -86,9 +86,12 @@ def test_a_new_count_gets_the_quantiles_of_its_mixture():
     far = new.assign(x=1e6, t=3000)[:1]
     ours = fit.get_prediction(far, observation=True).iloc[0]
     regression = fit.get_prediction(far, exclude="errors").iloc[0]
-    sd = np.hypot(
-        regression["se"] / regression["mean"], np.linalg.norm(fit.correlation.filter(like="_sd"))
-    )
+    # A new place's shocks are as large as those of its six nearest, on average.
+    places = old.assign(sd=place_sds(fit)).drop_duplicates("tract")
+    size = stats.gmean(places.nlargest(6, "x")["sd"])
+    variance = covariance(fit.correlation, far, size).item()
+    assert ours["mean"] == pytest.approx(regression["mean"] * np.exp(variance / 2))
+    sd = np.sqrt((regression["se"] / regression["mean"]) ** 2 + variance)
     means = regression["mean"] * np.exp(sd * stats.norm.ppf((np.arange(4000) + 0.5) / 4000))
     cdf = stats.poisson.cdf(np.arange(200)[:, None], means).mean(axis=1)
     assert [ours["lower"], ours["upper"]] == np.searchsorted(cdf, [0.025, 0.975]).tolist()

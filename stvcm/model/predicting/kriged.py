@@ -16,7 +16,7 @@ import pandas as pd
 
 from stvcm.correlation.cells import Cells
 from stvcm.correlation.covariance import Covariance
-from stvcm.correlation.kriging import NEAREST, Neighbourhoods, joined, prior_variance
+from stvcm.correlation.kriging import NEAREST, Neighbourhoods, admits, joined, prior_variance
 from stvcm.correlation.own_series import OwnSeries
 from stvcm.correlation.solvers.solver import Exact, Kriging
 from stvcm.inputs.labels import UNSEEN
@@ -27,7 +27,7 @@ from stvcm.model.coefficients.functions import GroupContrast
 from stvcm.model.fitted import FittedModel, remembered
 from stvcm.model.predicting.predictor import LinearPredictor
 
-_MOST_ENTRIES = 8e6  # of a matrix with a row for each of the new rows that are kriged together
+_MOST_ENTRIES = 4e6  # of a matrix with a row for each of the new rows that are kriged together
 
 
 class Observed:
@@ -35,11 +35,8 @@ class Observed:
 
     def __init__(self, model: FittedModel) -> None:
         problem, solution = model.problem(), model.solution
-        self.errors, self.state, self.rows = (
-            model.error_model(),
-            problem.state(solution),
-            problem.rows,
-        )
+        self.errors, self.rows = model.error_model(), problem.rows
+        self.state = problem.state(solution)
         regression = problem.regression(solution.penalty)
         self.root, self.V = regression.root, regression.reduction(self.state)
         residuals = self.root * (self.state.sites.z - self.rows.multiply(solution.coefficients))
@@ -119,16 +116,20 @@ def kriged_errors(
     model, new = predictor.model, NewRows(predictor, frame, weights)
     old, layout, root = new.observed, model.design.layout, new.root
     mean, variance, through_b, fresh = np.zeros((4, len(frame)))
+    # A strong negative correlation between groups cannot hold for one more, which is then apart.
+    linked = (new.group != UNSEEN) | admits(old.state.covariance, layout.groups + 1)
+    share, count = linked / root, len(old.errors.cells)
     for own, covariance, both, kriging in new.batches(layout.size * (depth > 1)):
-        mean[own], count = kriging.predict(old.residuals)[:, 0] / root[own], len(old.errors.cells)
+        mean[own] = kriging.predict(old.residuals)[:, 0] * share[own]
         if depth > 0:
             fresh[own] = OwnSeries(covariance, both, count).fresh
             prior = prior_variance(covariance, both.take(np.arange(count, len(both))))
-            variance[own] = np.maximum(prior - kriging.explained() - fresh[own], 0) / root[own] ** 2
+            unknown = prior - linked[own] * kriging.explained() - fresh[own]
+            variance[own] = np.maximum(unknown, 0) / root[own] ** 2
         if depth > 1:
             carried = np.empty((layout.groups, layout.width, len(own)))
             for g, span, X in old.V.means(old.rows, old.root).column_runs():
-                carried[g, span] = kriging.predict(X).T / root[own]
+                carried[g, span] = kriging.predict(X).T * share[own]
             rows = predictor.rows(frame.iloc[own], np.maximum(new.group[own], 0))
             x = over_all_coefficients(rows, np.argsort(rows.order)) * predictor.kept
             x[new.group[own] == UNSEEN, layout.width :] = 0  # a new group has the global part

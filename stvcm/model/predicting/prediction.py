@@ -161,16 +161,20 @@ def tabulated(found: Forecast | HurdleForecast, wanted: Wanted) -> np.ndarray:
 
 def forecast(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> Forecast:
     """For complete rows. Without a `level`, it holds only what the mean needs."""
-    solution, predictor, with_se = model.solution, wanted.predictor(model), wanted.level is not None
-    family, scale = solution.family, solution.scale
+    solution, predictor = model.solution, wanted.predictor(model)
+    family, scale, with_se = solution.family, solution.scale, wanted.level is not None
     eta, variance = predictor.evaluate(frame, with_se)
-    variance, (of_errors, own) = variance * scale, np.zeros((2, len(frame)))
-    weights = given_weights(model, frame) if wanted.observation or wanted.kriged else 1 + own
+    variance *= scale
+    of_errors, own = np.zeros((2, len(frame)))
+    weights = np.ones(len(frame))
+    if wanted.observation or (wanted.kriged and family.linear):
+        weights = given_weights(model, frame)
+
     if wanted.kriged:
-        depth = 2 if with_se else int(not (family.linear or wanted.linear))
-        errors = kriged_errors(predictor, frame, weights, depth)
+        curved = not (family.linear or wanted.linear)  # the mean then depends on the variance
+        errors = kriged_errors(predictor, frame, weights, depth=2 if with_se else int(curved))
         eta, of_errors, own = eta + errors.mean, errors.variance, errors.noise
-        variance += errors.variance + errors.through_b
+        variance = variance + errors.variance + errors.through_b
     elif family.linear:
         own += scale
     elif solution.errors is not None and wanted.observation:
@@ -178,18 +182,10 @@ def forecast(model: FittedModel, frame: pd.DataFrame, wanted: Wanted) -> Forecas
     if wanted.observation:
         weights = observation_weights(model, weights)
         own = own / weights if family.linear else own
+
     family = Family.read("gaussian") if wanted.linear else family
-    variance = np.maximum(variance, 0)
-    return Forecast(
-        family,
-        scale,
-        eta,
-        variance,
-        of_errors,
-        own,
-        weights,
-        solution.residual_dof if with_se else np.inf,
-    )
+    dof = solution.residual_dof if with_se else np.inf
+    return Forecast(family, scale, eta, np.maximum(variance, 0), of_errors, own, weights, dof)
 
 
 def given_weights(model: FittedModel, frame: pd.DataFrame) -> np.ndarray:

@@ -82,6 +82,13 @@ class LinearPredictor:
     def groups(self, frame: pd.DataFrame) -> np.ndarray:
         return np.full(len(frame), UNSEEN) if self._pooled else self.model.design.groups(frame)
 
+    def numbered_groups(self, frame: pd.DataFrame) -> np.ndarray:
+        """As `groups`, but each new group has a number of its own, after the model's."""
+        design, group = self.model.design, self.groups(frame).copy()
+        if design.group is not None and (new := group == UNSEEN).any():
+            group[new] = design.layout.groups + _numbered(design.group.sources, frame[new])
+        return group
+
     def rows(self, frame: pd.DataFrame, group: np.ndarray) -> Rows:
         return self.model.design.rows(frame, group=group, without=self.without)
 
@@ -110,36 +117,42 @@ class LinearPredictor:
                 variance[new] += np.einsum("ij,ij->i", X @ spread, X)
         return eta, variance
 
-    def draws(
-        self, frame: pd.DataFrame, changes: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """x'(b + change) for each of the `changes`. A new level's rows share their draw of it."""
-        model, layout, group = self.model, self.model.design.layout, self.groups(frame)
-        self._warn(frame, group)
-        eta = np.empty((len(frame), changes.shape[1]))
+    def draw(
+        self, eta: np.ndarray, frame: pd.DataFrame, changes: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Fill `eta` with x'(b + change) for each of the `changes`.
 
-        def effects(spread: np.ndarray) -> np.ndarray:
-            normal = rng.multivariate_normal(0 * spread[0], spread, eta.shape[1], "ignore")
-            return model.solution.scale**0.5 * normal.T
+        The rows of a new level or group share their draw of its effects.
+        """
+        solution, layout, n = self.model.solution, self.model.design.layout, changes.shape[1]
+        self._warn(frame, self.groups(frame))
+        group = self.numbered_groups(frame)
 
-        label = np.zeros(len(frame), dtype=np.intp)
-        if (new := group == UNSEEN).any() and model.design.group is not None:
-            label[new] = 1 + _numbered(model.design.group.sources, frame[new])
-        for number in np.unique(label):
-            b = model.solution.coefficients[:, None] + changes
+        def effects(spread: np.ndarray, levels: int) -> np.ndarray:
+            """(levels, columns, n)."""
+            normal = rng.multivariate_normal(0 * spread[0], spread, (levels, n), "ignore")
+            return solution.scale**0.5 * normal.transpose(0, 2, 1)
+
+        newcomer = np.maximum(group - layout.groups + 1, 0)  # 0 for all the groups that were seen
+        for number in np.unique(newcomer):
+            b = solution.coefficients[:, None] + changes
             if number:
                 b[layout.width : layout.dense] = 0
-                b[: layout.width] += effects(self._group_spread)
-            own = np.flatnonzero(label == number)
-            for some in (own[part] for part in chunks(len(own), eta.shape[1] // 4)):
-                rows = self.rows(frame.iloc[some], np.maximum(group[some], 0))
+                b[: layout.width] += effects(self._group_spread, 1)[0]
+            own = np.flatnonzero(newcomer == number)
+            for some in (own[part] for part in chunks(len(own), n // 4)):
+                rows = self.rows(frame.iloc[some], group[some] * (number == 0))
                 eta[some[rows.order]] = rows.offset[:, None] + rows.multiply_many(b)
+
         for term, new in self._new_levels(frame):
-            X, spread = _new_level(model, term, frame[new])
-            label = _numbered(_factor(term).sources, frame[new])
-            for number in range(label.max() + 1):
-                eta[np.flatnonzero(new)[label == number]] += X[label == number] @ effects(spread)
-        return eta
+            X, spread = _new_level(self.model, term, frame[new])
+            level, position = _numbered(_factor(term).sources, frame[new]), np.flatnonzero(new)
+            for levels in chunks(level.max() + 1, n * len(spread)):
+                drawn = effects(spread, levels.stop - levels.start)
+                own = np.flatnonzero((level >= levels.start) & (level < levels.stop))
+                for some in (own[part] for part in chunks(len(own), n * len(spread))):
+                    theirs = drawn[level[some] - levels.start]
+                    eta[position[some]] += np.einsum("ij,ijn->in", X[some], theirs)
 
     @cached_property
     def _group_spread(self) -> np.ndarray:
