@@ -14,12 +14,16 @@ from stvcm.families import Family
 from stvcm.families.gamma import Gamma
 from stvcm.families.lognormal import Lognormal
 from stvcm.families.truncated import TruncatedNegativeBinomial, TruncatedPoisson
-from stvcm.formula import parse
+from stvcm.formula import ParsedFormula, parse
 from stvcm.formula.expressions.expression import Expression, caller_context, columns_used
+from stvcm.formula.tokens import tokenize
 from stvcm.inputs.columns import RowCheck, numeric
-from stvcm.inputs.tables import as_frame, complete_rows, is_partitioned
+from stvcm.inputs.coordinates import coordinate_names, has_geometry
+from stvcm.inputs.tables import RowMask, as_frame, complete_rows, is_partitioned
+from stvcm.model.fitted import FittedModel
 from stvcm.model.fitting.fit import fit
 from stvcm.model.fitting.preparation import weight_values
+from stvcm.model.fitting.request import WEIGHTS
 from stvcm.model.results.hurdle import HurdleFit
 from stvcm.model.results.result import Fit
 
@@ -66,7 +70,7 @@ def fit_hurdle(
     --------
     >>> import stvcm
     >>> data = stvcm.datasets.load_carolinas()
-    >>> hurdle = stvcm.fit_hurdle("murders ~ log(expected)", data, family="poisson")
+    >>> hurdle = stvcm.fit_hurdle("murders ~ log(expected)", data, family="nb")
     >>> hurdle.presence.nobs - hurdle.amount.nobs == int((data["murders"] == 0).sum())
     True
     """
@@ -77,38 +81,85 @@ def fit_hurdle(
     if is_partitioned(data):
         raise DataError("A hurdle needs a table in memory. Fit its two parts with stvcm.fit.")
     context = options["context"] = caller_context(options.get("context"))
-    response = parse(formula, context).response
-    if not isinstance(presence, str | None):
-        raise ValueError('presence= takes the right side of a formula, as in presence="s(depth)".')
-    right = (formula if presence is None else presence).rpartition("~")[2].strip()
-    of_presence = f"I({response} > 0) ~ {right}"
+    parsed = [parse(formula, context)]
+    parsed.append(parse(_presence_formula(parsed[0], presence), context))
+    whole, weights = as_frame(data), options.pop("weights", None)
+    mask = _shared_rows(parsed, whole, options)
+    table = whole[mask.keep]
+    positive = _positive(Expression.learn(parsed[0].response, table, context), table)
 
-    # Both parts must leave out the same rows, or their product would describe no one population.
-    table, weights = as_frame(data), options.pop("weights", None)
-    aliases = {"x", "y"} - set(table.columns)
-    columns = [
-        column
-        for text in (formula, of_presence)
-        for column in columns_used(parse(text, context), table, context, aliases=aliases)
-    ]
-    keep = complete_rows(table, list(dict.fromkeys(columns)), options.get("missing", "drop")).keep
+    given = {}  # weights that are no column
     if weights is not None and not isinstance(weights, str):
-        weights = np.asarray(weight_values(weights, table))[keep]
-    table = table[keep]
-    positive = _positive(Expression.learn(response, table, context), table)
-    weights = weights[positive] if isinstance(weights, np.ndarray) else weights
-
-    amount = fit(formula, table[positive], family=_AMOUNTS[family], weights=weights, **options)
-    model = fit(of_presence, table, family="binomial", **options)._model
-    if amount.nobs != model.design.response.read(model.kept())[0].sum():
+        given[WEIGHTS] = np.asarray(weight_values(weights, whole))
+        weights = given[WEIGHTS][mask.keep][positive]
+    of_amount = options | {"family": _AMOUNTS[family], "weights": weights}
+    amount = _fit_part("amount", parsed[0], parsed[1], table[positive], of_amount)
+    model = _fit_part("presence", parsed[1], parsed[0], table, options | {"family": "binomial"})
+    if amount.solution.nobs != model.design.response.read(model.kept())[0].sum():
         raise DataError(
             "Some positive rows can serve only one of the hurdle's two parts, as when a weight is "
             "zero or missing. Remove those rows."
         )
-    # Its table holds the amounts' columns too, since an amount is predicted for every row.
-    lacking = amount._model.table().columns.difference(model.table().columns)
-    frame = model.table().assign(**{c: table[c].array if c in table else 1.0 for c in lacking})
-    return HurdleFit(Fit(replace(model, frame=frame)), amount)
+
+    # An amount is predicted for every row, so the presences' table gets the columns of both parts.
+    columns = list(dict.fromkeys([*model.table(), *amount.table()]))
+    located = model.coordinates if model.coordinates.columns else amount.coordinates
+    frame = pd.DataFrame(located.table(whole)).assign(**given)[columns].copy()
+    assert model.mask is not None
+    keep = mask.keep.copy()
+    keep[mask.keep] = model.mask.keep
+    notes = tuple(filter(None, [mask.note(), *model.notes]))
+    mask = RowMask(keep, mask.counts | model.mask.counts)
+    model = replace(model, frame=frame, mask=mask, notes=notes)
+    _check_levels(amount, model.kept())
+    return HurdleFit(Fit(model), Fit(amount))
+
+
+def _presence_formula(amount: ParsedFormula, presence: str | None) -> str:
+    if not isinstance(presence, str | None):
+        raise ValueError('presence= takes the right side of a formula, as in presence="s(depth)".')
+    text = amount.text if presence is None else presence
+    start = next((token.span[1] for token in tokenize(text) if token.text == "~"), 0)
+    return f"I({amount.response} > 0) ~ {text[start:].strip()}"
+
+
+def _shared_rows(
+    parsed: list[ParsedFormula], table: pd.DataFrame, options: dict[str, Any]
+) -> RowMask:
+    """Both parts must leave out the same rows, or their product would describe no population."""
+    named = coordinate_names(options.get("coords"))
+    aliases = ("x", "y") if named or has_geometry(table) else ()
+    columns = [
+        column
+        for own in parsed
+        for column in columns_used(own, table, options["context"], aliases=aliases)
+    ]
+    return complete_rows(table, [*columns, *named], options.get("missing", "drop"))
+
+
+def _fit_part(
+    name: str, own: ParsedFormula, other: ParsedFormula, rows: pd.DataFrame, options: dict[str, Any]
+) -> FittedModel:
+    if other.smooths and not own.smooths:  # it would refuse what is meant for the other's smooths
+        idle = ["knots", "sp"]
+        if options.get("correlation") is None:
+            idle += ["coords", "lonlat", "adjacency"]
+        options = {key: value for key, value in options.items() if key not in idle}
+    try:
+        return fit(own.text, rows, **options)._model
+    except DataError as error:
+        raise DataError(f"In the hurdle's {name} part, of {len(rows):,} rows: {error}") from error
+
+
+def _check_levels(amount: FittedModel, frame: pd.DataFrame) -> None:
+    try:
+        amount.design.rows(frame, group=np.zeros(len(frame), dtype=np.intp))
+    except DataError as error:
+        raise DataError(
+            f"Where {amount.design.response.name!r} is always zero, its amount cannot be "
+            f"estimated: {str(error).strip()} Drop those rows, whose mean is 0. Or make that "
+            "factor a random effect, or name it only in presence=."
+        ) from error
 
 
 def _positive(response: Expression, table: pd.DataFrame) -> np.ndarray:

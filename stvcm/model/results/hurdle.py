@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stvcm.errors import check_level, kept_warnings
+from stvcm.errors import check_choice, check_level, kept_warnings
 from stvcm.model.fitted import FittedModel
 from stvcm.model.predicting.prediction import COLUMNS, Wanted, tabulated
 from stvcm.model.predicting.totals import complete_rows, joint_forecast
@@ -78,15 +78,19 @@ class HurdleFit(Predictions, Saveable):
     ) -> pd.DataFrame:
         """What `predict` gives, with its standard error and an interval, as for a `Fit`."""
         check_level(level)
+        check_choice("observation", observation, (True, False))
         return self._predicted(new, level, observation, exclude)
 
     def _predicted(
         self, new: Any, level: float | None, observation: bool, exclude: Any
     ) -> pd.DataFrame:
-        if new is None:
-            new = self.presence._model.table()
+        if new is None:  # the first part's table has the columns of both
+            model = self.presence._model
+            assert model.mask is not None
+            frames, complete, index = [model.kept()] * 2, model.mask.keep, model.table().index
             exclude = ["errors", *([] if exclude is None else np.atleast_1d(exclude).tolist())]
-        frames, complete, index = complete_rows(self._models, new, exclude)
+        else:
+            frames, complete, index = complete_rows(self._models, new, exclude)
         values = np.full((len(index), len(COLUMNS)), np.nan)
         if complete.any():
             with kept_warnings():
