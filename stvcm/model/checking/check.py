@@ -177,9 +177,11 @@ def _residual_table(model: FittedModel, rng: np.random.Generator) -> pd.DataFram
     if model.errors is not None or model.ar1 is not None:
         kind = "whitened residual" if normal else NOT_NORMAL[1]
         if not normal:
-            below, upto = (found := each_held_out(model).on(used)).cdf(y)
+            found = each_held_out(model)
+            known = used & ~np.isnan(found.eta)  # a level's only row cannot be held out
+            below, upto = found.on(known).cdf(observed[known])
             if (quantiles := between(below, upto, rng)) is not None:
-                kind, mean, residual = HELD_OUT, found.mean, quantiles
+                kind, y, mean, residual = HELD_OUT, observed[known], found.mean[known], quantiles
     elif not normal:
         quantiles = quantile_residuals(family, y, mean, w, model.solution.scale, rng)
         if quantiles is not None:

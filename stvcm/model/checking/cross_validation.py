@@ -14,8 +14,10 @@ from stvcm.engine.generalized.laplace import SeparationError
 from stvcm.errors import DataError, check_choice, warn
 from stvcm.inference.monte_carlo import generator
 from stvcm.inference.predictive import Forecast, HurdleForecast, combined
+from stvcm.linalg.columns import chunks
 from stvcm.model.checking.held_out import held_out
-from stvcm.model.fitted import FittedModel
+from stvcm.model.fitted import FittedModel, remembered
+from stvcm.model.predicting.kriged import over_all_coefficients
 from stvcm.model.predicting.totals import joint_forecast, label_rows
 from stvcm.report.summary import Facts, Notes, Summary
 from stvcm.runtime import Progress
@@ -24,6 +26,10 @@ from stvcm.storage.files import Saveable
 _LEVEL = 0.95
 _FAR_OFF = 0.15  # of a total
 _FEWEST_NONZERO = 30
+_WHOLLY = (
+    "as when a group or a factor's level lies wholly in one. Choose other folds, or make that "
+    "factor a random effect."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +52,8 @@ class CrossValidation(Saveable):
         """By row: its `fold`, the `observed` response, and the predicted `mean`.
 
         `log_density` is that of the observed value under the prediction. `below` and `upto` are the
-        predicted chances of a smaller value, and of one that is no larger.
+        predicted chances of a smaller value, and of one that is no larger. Rows that the fit
+        dropped are absent, and those that the other folds cannot predict have NaN.
         """
         return self._table.copy()
 
@@ -106,18 +113,34 @@ def cross_validate(
 ) -> CrossValidation:
     """`models` is one model, or a hurdle's two, whose second has the rows where the first has 1."""
     check_choice("refit", refit, (True, False))
-    frame, (fold, labels, method) = models[0].kept(), _folds(models[0], by, folds, seed)
+    frame = models[0].kept()
+    fold, labels, method = _folds(models[0], by, folds, seed)
     y, weights, useds = _observed(models)
     if refit:
         scores = _by_refits(models, frame, y, useds, np.arange(len(y)) if fold is None else fold)
     else:
-        scores = _scores(_held_out(models, fold), y)
+        scores = _without_refits(models, y, fold)
     table = pd.DataFrame(scores, frame.index, ["mean", "log_density", "below", "upto"])
-    table = pd.DataFrame(
-        {"fold": labels, "observed": y, **{k: v.array for k, v in table.items()}}, frame.index
-    )
+    table.insert(0, "fold", labels)
+    table.insert(1, "observed", y)
     how = ", with a refit" if refit else ", at the fitted variances"
     return CrossValidation(_ratio(y, scores[:, 0], weights), table, method + how, len(models) > 1)
+
+
+def _without_refits(
+    models: Sequence[FittedModel], y: np.ndarray, fold: np.ndarray | None
+) -> np.ndarray:
+    found, scores = _held_out(models, fold), np.full((len(y), 4), np.nan)
+    known = ~np.isnan(found.mean)
+    if not known.any():
+        raise DataError(f"No fold can be predicted from the others, {_WHOLLY}")
+    if not known.all():
+        warn(
+            f"{(~known).sum():,} of {len(y):,} rows are left out of the measures. They cannot be "
+            f"predicted from the other folds, {_WHOLLY}"
+        )
+    scores[known] = _scores(found.on(known), y[known])
+    return scores
 
 
 def _observed(models: Sequence[FittedModel]) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
@@ -140,7 +163,9 @@ def _scores(found: Forecast | HurdleForecast, y: np.ndarray) -> np.ndarray:
 
 
 def _ratio(y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> float:
-    return float(size @ mean / total) if (total := size @ y) else np.nan
+    known = ~np.isnan(mean)
+    predicted, observed = size[known] @ mean[known], size[known] @ y[known]
+    return float(predicted / observed) if observed else np.nan
 
 
 def caution_of_totals(models: Sequence[FittedModel]) -> str:
@@ -169,10 +194,8 @@ def _folds(
     if isinstance(folds, Integral) and not isinstance(folds, bool):
         if not 2 <= int(folds) <= len(labels):
             raise ValueError(f"folds={folds} must be from 2 to {len(labels):,}.")
-        number, labels = (
-            (generator(seed).permutation(len(labels)) % int(folds))[number],
-            pd.RangeIndex(folds),
-        )
+        dealt = generator(seed).permutation(len(labels)) % int(folds)
+        number, labels = dealt[number], pd.RangeIndex(folds)
         words = f"each of {folds} random folds"
     elif folds is not None:
         if by is not None:
@@ -219,10 +242,27 @@ def _by_refits(
 
 
 def _without(model: FittedModel, rows: np.ndarray) -> FittedModel:
+    rest = replace(model, frame=model.kept()[~rows], mask=None, idle=None)
     try:
-        return replace(model, frame=model.kept()[~rows], mask=None, idle=None).refitted()
-    except (SeparationError, np.linalg.LinAlgError) as error:
+        if rows.all() or _rank(rest) < _rank(model):
+            raise np.linalg.LinAlgError("some coefficient is not identified")
+        return rest.refitted()
+    except SeparationError as error:
         raise DataError(
-            "Without one of the folds the model cannot be fitted, as when a factor's level "
-            "lies wholly in it. Choose other folds, or make that factor a random effect."
+            "Without one of the folds, the outcome is predicted perfectly in some rows "
+            "(separation). Use more folds, or refit=False."
         ) from error
+    except np.linalg.LinAlgError as error:
+        raise DataError(f"The model cannot be fitted without some fold, {_WHOLLY}") from error
+
+
+@remembered
+def _rank(model: FittedModel) -> int:
+    """Of the columns without a penalty. Rounding can let a refit pass with one too many."""
+    rows, free = model.rows(), np.flatnonzero(model.solution.penalty.fixed)
+    gram = np.zeros((len(free), len(free)))
+    for some in chunks(len(rows.y), rows.layout.size):
+        X = over_all_coefficients(rows, np.arange(some.start, some.stop))[:, free]
+        gram += X.T @ X
+    size = np.sqrt(np.diag(gram)) + 1e-100
+    return int((np.linalg.eigvalsh(gram / np.outer(size, size)) > 1e-11).sum())

@@ -32,10 +32,8 @@ def plot_residuals(
         ("How close is the fit?", fitted, observed, mean, response, 1),
     ]
     if successive.size:
-        title, white = (
-            "Does one predict the next in time?",
-            NOT_NORMAL[1] if kind == HELD_OUT else kind,
-        )
+        white = NOT_NORMAL[1] if kind == HELD_OUT else kind
+        title = "Does one predict the next in time?"
         pictures.append((title, *successive, white, f"next {white}", 0))
     # A caller who passes only enough axes for the other panels gets only those.
     mapped = variogram is not None and (ax is None or np.size(ax) > len(pictures))
