@@ -2,9 +2,9 @@
 
     python -m benchmarks.fields.published FOLDER [NAME ...]
 
-FOLDER holds these public data as CSV files: `pcod` and `pcod_grid` (qcs_grid) of R's sdmTMB; `loaloa`
-of PrevMap; `gambia` and `rongelap` of geoR; and `wren`, the Carolina wrens of STRbook. The columns'
-names are those in the formulas below.
+FOLDER holds these public data as CSV files: `pcod` and `pcod_grid` (qcs_grid) of R's sdmTMB;
+`loaloa` of PrevMap; `gambia` and `rongelap` of geoR; and `wren`, the Carolina wrens of STRbook. The
+columns' names are those in the formulas below.
 """
 
 import argparse
@@ -106,7 +106,9 @@ def read(folder, name):
 def compared(folder, name):
     data, formula, family, errors, theirs = MODELS[name]
     table, start = read(folder, data), time.perf_counter()
-    fit = stvcm.fit(formula, table, family=family, correlation=errors, lonlat=False)
+    # sdmTMB centres a smooth as mgcv does. Only fit keeps a varying slope's average apart.
+    fitting = stvcm.gam if "s(depth)" in formula else stvcm.fit
+    fit = fitting(formula, table, family=family, correlation=errors, lonlat=False)
     seconds = time.perf_counter() - start
     ours = fit.params[: len(theirs)]
     far = max(abs(own - value) / se for own, (value, se) in zip(ours, theirs, strict=True))

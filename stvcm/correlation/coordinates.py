@@ -107,7 +107,7 @@ class SearchScale:
         """Of all the active parameters in the coordinates, by differences: (active, len(x))."""
         names, jacobian = self.covariance.active, np.zeros((len(self.covariance.active), len(x)))
         for j, unit in enumerate(np.eye(len(x))):
-            step = x[j] + self.covariance.total if self.names[j] in VARIANCES else 1e-5
+            step = x[j] + (self.covariance.total or 1) if self.names[j] in VARIANCES else 1e-5
             above, below = self.at(x + step * unit), self.at(x - step * unit)
             jacobian[:, j] = [(above[name] - below[name]) / (2 * step) for name in names]
         return jacobian

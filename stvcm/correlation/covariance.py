@@ -117,12 +117,11 @@ class Covariance:
                     1.0 * (rows[:, None] == columns) * (columns < (self.first_knot or np.inf))
                 )
             elif part.range:
-                u = self.kernel.scaled(distance, self[part.range])
-                own[name] = self.kernel.value(u)
-                if derivatives and variance:
-                    own[part.range] = self.kernel.stretch(u, own[name]) * (
-                        variance / self[part.range]
-                    )
+                factor = variance / self[part.range] * derivatives
+                own[name], slope = self.kernel.table(
+                    distance, self[part.range], factor, rows is columns
+                )
+                own |= {part.range: slope} if factor else {}
             if part.scaled and sizes is not None:
                 own = {key: slope * sizes for key, slope in own.items()}
             if part.range in own:

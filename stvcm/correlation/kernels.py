@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 KERNELS: dict[float, Kernel] = {}  # by Matérn's smoothness
+_TILE = 100_000  # entries
 _FAINTEST = 40.0  # minus the log of a correlation; smaller ones underflow, which is very slow
 
 
@@ -40,6 +41,25 @@ class Kernel(ABC):
     def scaled(self, distance: np.ndarray | float, range_: float) -> np.ndarray:
         """u."""
         return np.minimum(distance * (self._at_range / range_), _FAINTEST)
+
+    def table(
+        self, distance: np.ndarray, range_: float, factor: float, symmetric: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """k and, unless the `factor` is zero, that times the `stretch`.
+
+        A few rows at a time stay in the cache, and a symmetric table needs only their left parts.
+        """
+        value, slope = np.empty(distance.shape), np.empty(distance.shape if factor else 0)
+        step = _TILE // max(distance.shape[1], 1) + 1
+        for start in range(0, len(distance), step):
+            rows = slice(start, start + step)
+            tile = rows, slice(rows.stop if symmetric else None)
+            value[tile] = k = self.value(u := self.scaled(distance[tile], range_))
+            if factor:
+                slope[tile] = factor * self.stretch(u, k)
+            for whole in (value, slope)[: (1 + bool(factor)) * symmetric]:
+                whole[:start, rows] = whole[rows, :start].T
+        return value, slope
 
 
 class Exponential(Kernel):

@@ -14,14 +14,14 @@ one that would give that mean and variance (Rasmussen and Williams 2006, section
 Once the sites have settled, the likelihood is the Gaussian one times each Z / N(z; m, v + 1 / tau).
 Its gradient in the covariance is the Gaussian one, and in the family's parameters that of the Z.
 
-A quasi-likelihood does not integrate to 1, which misleads its scale wherever counts are small. That
-scale is instead the one that the squared Pearson residuals have, on average, given all the data.
+A quasi-likelihood does not integrate to 1, which misleads its scale wherever counts are small. So a
+search holds that scale, and `ErrorFit.settle_scale` finds it from the Pearson residuals.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -122,33 +122,32 @@ def separated(family: Family, sites: Sites) -> np.ndarray:
     return sites.variance > (1e6 if family.floor else np.inf)
 
 
+def _has_own(family: Family) -> TypeGuard[ExtendedFamily]:
+    return isinstance(family, ExtendedFamily) and family.estimate_shape
+
+
+def _has_scale(family: Family) -> bool:
+    return family.has_likelihood and not family.known_scale
+
+
 def family_bounds(family: Family) -> dict[str, tuple[float, float]]:
     """The family's block of parameters: its own, and then the log of its scale."""
-    bounds = {}
-    if isinstance(family, ExtendedFamily) and family.estimate_shape:
-        bounds = dict(zip(family.parameters, family.bounds.T, strict=True))
-    return bounds | ({} if family.known_scale else {"scale": (-np.inf, np.inf)})
+    bounds = dict(zip(family.parameters, family.bounds.T, strict=True)) if _has_own(family) else {}
+    return bounds | ({"scale": (-np.inf, np.inf)} if _has_scale(family) else {})
 
 
 def _family_coordinates(state: ErrorState) -> np.ndarray:
-    family = state.family
-    own = np.zeros(0)
-    if isinstance(family, ExtendedFamily) and family.estimate_shape:
-        own = family.coordinates
-    return np.append(own, [] if family.known_scale else np.log(state.scale))
+    own = state.family.coordinates if _has_own(state.family) else np.zeros(0)
+    return np.append(own, [np.log(state.scale)] * _has_scale(state.family))
 
 
-def _family_at(family: Family, t: np.ndarray) -> tuple[Family, float]:
-    scale = 1.0 if family.known_scale else float(np.exp(t[-1]))
-    if isinstance(family, ExtendedFamily) and family.estimate_shape:
-        family = family.at(t)
-    return family, scale
+def _family_at(state: ErrorState, t: np.ndarray) -> tuple[Family, float]:
+    family = state.family.at(t) if _has_own(state.family) else state.family
+    return family, float(np.exp(t[-1])) if _has_scale(family) else state.scale
 
 
 class Propagated(GLS):
     """With the sites updated until they would move the criterion by less than `within`."""
-
-    correction = 0.0  # of a quasi family's criterion
 
     def __init__(
         self,
@@ -194,18 +193,12 @@ class Propagated(GLS):
 
     def state_at(self, x: np.ndarray) -> ErrorState:
         own, t = np.split(x, [len(self.coordinates.names)])
-        family, scale = _family_at(self.state.family, t)
+        family, scale = _family_at(self.state, t)
         return self.onward._replace(covariance=self.coordinates.at(own), family=family, scale=scale)
 
     def moved(self, x: np.ndarray, within: float) -> Propagated:
         self.V.release()
-        point = Propagated(self.model, self.coordinates, self.state_at(x), within)
-        if not (self.state.family.has_likelihood or self.state.family.known_scale):
-            # The criterion is corrected along the search's path, so as to have the slope in use.
-            bias = (self._scale_bias + point._scale_bias) / 2
-            point.correction = self.correction + bias * (x[-1] - self.x[-1])
-            point.criterion += point.correction
-        return point
+        return Propagated(self.model, self.coordinates, self.state_at(x), within)
 
     def next_coefficients(self) -> np.ndarray:
         """Once each site's z matches its tilted mean. Its variance stays, and so does V."""
@@ -216,8 +209,6 @@ class Propagated(GLS):
 
     def derivatives(self) -> tuple[np.ndarray, np.ndarray]:
         (gradient, curvature), (slope, bend) = self._derivatives, self._in_family
-        if len(slope) and not self.state.family.has_likelihood:
-            slope = slope + self._scale_bias
         return np.append(gradient, slope) + self._prior_slopes, block_diag(curvature, bend)
 
     @cached_property
@@ -230,18 +221,10 @@ class Propagated(GLS):
         return (np.array(there) - here) / steps
 
     @cached_property
-    def _scale_bias(self) -> float:
-        """Pearson's equation for the log of a quasi family's scale, less the criterion's slope."""
-        squares = self.tilted.pearson(self.state.family) / self.state.scale
-        return len(self.model.rows.y) - squares - float(self._in_family[0][-1])
-
-    @cached_property
     def _in_family(self) -> tuple[np.ndarray, np.ndarray]:
         """By differences on a small grid, with the cavities held."""
         t = _family_coordinates(self.state)
         if not len(t):
             return t, np.zeros((0, 0))
-        values = [
-            -2 * self.tilted.log_z_under(*_family_at(self.state.family, at)) for at in small_grid(t)
-        ]
+        values = [-2 * self.tilted.log_z_under(*_family_at(self.state, at)) for at in small_grid(t)]
         return grid_derivatives(np.array(values))

@@ -15,9 +15,10 @@ from dataclasses import replace
 import numpy as np
 
 from stvcm.correlation import starts
+from stvcm.correlation.covariance import Covariance
 from stvcm.correlation.kernels import KERNELS
 from stvcm.correlation.model import Accuracy, FittedErrors, Sites
-from stvcm.correlation.parts import VARIANCES
+from stvcm.correlation.parts import FIELDS, VARIANCES
 from stvcm.correlation.shocks import Multipliers, place_multipliers
 from stvcm.correlation.solvers.choice import AFFORDABLE, Plan
 from stvcm.engine.errors.accuracy import accuracy
@@ -27,6 +28,8 @@ from stvcm.engine.errors.uncertainty import uncertainty
 from stvcm.engine.large.columns import is_large, strong_columns
 from stvcm.engine.optimize import optimize, propose
 from stvcm.engine.solution import Solution, count_fixed
+from stvcm.errors import DataError
+from stvcm.families import Family
 from stvcm.families.links import POWERS
 from stvcm.linalg.rows import Rows
 
@@ -38,11 +41,27 @@ _ROUGH = 5.0
 _EVIDENT = 6.0  # a fall that two idle parameters give one time in twenty
 ACCURATE = Accuracy(0.07, 0.02, 0.25)
 UNSETTLED = "the error model did not settle"
+_MOST_ROUNDS = 15
+_WILDEST = 3.0  # an SD on a log or logit scale
 _COSTLIEST = 20 * AFFORDABLE  # a solver to which a fit will refine
 
 
 def is_costly(rows: Rows) -> bool:
     return is_large(rows.layout) and len(rows.y) * rows.layout.width**2 > AFFORDABLE
+
+
+def has_run_away(covariance: Covariance, family: Family) -> bool:
+    """Whether the errors differ between neighbours by more than any real odds or means do."""
+    kernel, local = covariance.kernel, 0.0
+    for field, reach in FIELDS.items():
+        if covariance[field]:
+            local += covariance[field] * (1 - kernel.value(kernel.scaled(1.0, covariance[reach])))
+    return family.link not in POWERS and local > _WILDEST**2
+
+
+def _is_binary(rows: Rows, family: Family) -> bool:
+    """Zeros and ones cannot be overdispersed."""
+    return family.counts_trials and bool((np.isin(rows.y, (0, 1)) & (rows.weights == 1)).all())
 
 
 class ErrorFit:
@@ -82,6 +101,33 @@ class ErrorFit:
         self.trace += found.trace
         self.point, self.converged, self.stopped = found.point, found.converged, found.stopped
         return self.point
+
+    def settle_scale(self, tolerance: float) -> None:
+        """A quasi family's is the mean of its squared Pearson residuals, given all the data.
+
+        The errors and that mean depend on each other, so the secant method finds where they agree.
+        """
+        rows, family, last = self.point.model.rows, self.point.state.family, None
+        if family.has_likelihood or _is_binary(rows, family):
+            return
+        n = len(rows.y)
+        for _ in range(_MOST_ROUNDS):
+            assert isinstance(point := self.point, Propagated)
+            at = np.log(point.state.scale)
+            gap = np.log(point.tilted.pearson(family) / (n - 2)) - at  # the 2 is `NoisePrior`'s k
+            slope = (last[1] - gap) / (at - last[0]) if last else 0.5
+            step, last = np.clip(gap / np.clip(slope, 2 / n, 1), -1, 1), (at, gap)
+            if has_run_away(point.state.covariance, family) or not np.isfinite(step):
+                break
+            if n * gap * step / 2 < max(tolerance, 0.02):
+                return
+            self.search(tolerance, point.onward._replace(scale=float(np.exp(at + step))))
+        raise DataError(
+            f"The {family.name} family cannot be fitted with these correlated errors: they take "
+            "the place of its scale, which then has no estimate. Use a family with a distribution: "
+            '"tweedie" for amounts with zeros, "negative_binomial" for counts, "gamma" for '
+            'positive amounts, or "binomial" or "beta" for proportions.'
+        )
 
     def multipliers(self) -> Multipliers:
         """They are estimated once, and then held."""
@@ -212,6 +258,7 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
     fit = ErrorFit(quick, _start(model, rough), GLS if errors.gaussian else Propagated, tolerance)
     if not (errors.gaussian and errors.cells.followed):  # for a panel, the start has done this
         fit.search(_ROUGH * max(len(errors.cells) / 2500, 1))
+    fit.settle_scale(fit.rough)
     multipliers, state = fit.multipliers(), fit.replan()
     changed = multipliers.sd is not None or state.plan != fit.point.state.plan
     if multipliers.sd is not None:
@@ -226,6 +273,7 @@ def fit_errors(model: Regression, rough: Solution, tolerance: float) -> Solution
     if quick is not model:
         fit.point = fit.point.at(model, fit.point.state, _ENOUGH)
     fit.search(fit.enough)
+    fit.settle_scale(fit.enough)
     fit.refine()
     if not errors.gaussian:
         fit.drift = uncertainty(fit.point).drift
@@ -251,7 +299,10 @@ def _start(model: Regression, rough: Solution) -> ErrorState:
     rows, errors, family = model.rows, model.errors, rough.family
     sites, variance, scale = Sites(rows.y - rows.offset, 0 * rows.y), rough.scale, 1.0
     if not errors.gaussian:
-        eta, scale = rows.multiply(rough.coefficients), rough.scale
+        eta, scale = (
+            rows.multiply(rough.coefficients),
+            1.0 if _is_binary(rows, family) else rough.scale,
+        )
         # The rows' own variance is taken to hide errors of about its size, as far as that is sane.
         own = scale / np.maximum(family.expected_weights(rows.weights, eta + rows.offset), 1e-300)
         variance = float(np.median(own)) if family.link in POWERS else 0.5

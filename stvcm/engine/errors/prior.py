@@ -27,7 +27,7 @@ from stvcm.families import Family
 class NoisePrior:
     def __init__(self, model: Regression, family: Family) -> None:
         rows, cells, cell = model.rows, model.errors.cells, model.errors.cell
-        binary, self.alone = family.counts_trials and family.known_scale, {}
+        binary, self.alone = family.counts_trials, {}
         self.k = 2 + binary * model.restricted * count_fixed(model.penalty, rows.layout)
         amounts = family.has_likelihood and not (family.known_scale or family.reaches_edge)
         if family.linear or not (binary or amounts):

@@ -1,8 +1,8 @@
 """How uncertain an error model's parameters x are, and what that adds to the coefficients b.
 
 The criterion is twice a log likelihood, so with its curvature B the covariance of x is 2 B^-1. A
-Gaussian model's b hardly depends on x. Under EP it does: a larger field flattens the response to a
-covariate, and so calls for a larger coefficient. The delta method adds J 2 B^-1 J', where J = db/dx.
+Gaussian model's b hardly depends on x. Under EP it does: a larger field flattens the response to
+a covariate, and so calls for a larger b. The delta method adds J 2 B^-1 J', where J = db/dx.
 
 The search's B holds the sites still. But larger errors widen the cavities, and the sites then give
 way, which makes B smaller and J larger. So both are measured again, with settled sites, along the

@@ -13,7 +13,7 @@ from stvcm.correlation.parts import VARIANCES
 from stvcm.design.components import Grouping, VarianceComponents
 from stvcm.design.design import Design
 from stvcm.design.matrices import explicit_matrices
-from stvcm.engine.errors.fitting import ACCURATE, UNSETTLED
+from stvcm.engine.errors.fitting import ACCURATE, UNSETTLED, has_run_away
 from stvcm.engine.errors.serial import LARGEST_RHO
 from stvcm.engine.gaussian import fit_reml
 from stvcm.engine.gcv import fit_gcv
@@ -27,7 +27,6 @@ from stvcm.engine.solution import Solution
 from stvcm.engine.systems.levels import build_system
 from stvcm.errors import DataError, listing, warn
 from stvcm.families.density import DensityFamily
-from stvcm.families.links import POWERS
 from stvcm.linalg.blas import one_thread_pool
 from stvcm.linalg.rows import Rows
 from stvcm.model.fitted import FittedModel, pose
@@ -224,13 +223,8 @@ def _remedy(solution: Solution) -> str:
     if solution.errors is None or not solution.stopped.startswith(UNSETTLED):
         smooths = "Lower k, remove" if (~solution.penalty.fixed).any() else "Remove"
         return f"{smooths} terms that repeat one another, or centre the covariates."
-    if not solution.family.has_likelihood:
-        return (
-            "A quasi family's scale is hard to tell from correlated errors. Use a family with a "
-            'distribution: "negative_binomial", "tweedie", "binomial" or "beta".'
-        )
     covariance = solution.errors.covariance.scaled(solution.scale)
-    if not solution.family.linear and solution.family.link not in POWERS and covariance.total > 36:
+    if has_run_away(covariance, solution.family):
         return (
             f"The errors' SD has run to {covariance.total**0.5:.3g} on the link scale, as it does "
             "when whole regions or times have only zeros, or only ones. Leave those out, or hold "
