@@ -67,6 +67,7 @@ nav:
       - fitting.md
       - formulas.md
       - correlation.md
+      - totals.md
       - inference.md
       - figures.md
       - mgcv.md

@@ -23,7 +23,7 @@ def test_every_top_level_name_is_listed():
     assert {*stvcm.__all__, *stvcm.datasets.__all__} <= named(PAGE)
 
 
-@pytest.mark.parametrize("name", [*RESULTS, "Network"])
+@pytest.mark.parametrize("name", [*RESULTS, "HurdleFit", "Network"])
 def test_every_member_is_listed(name):
     kind = getattr(stvcm, name)
     members = {m for m in [*dir(kind), *inspect.get_annotations(kind)] if not m.startswith("_")}

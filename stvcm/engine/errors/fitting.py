@@ -112,7 +112,8 @@ class ErrorFit:
             return
         n = len(rows.y)
         for _ in range(_MOST_ROUNDS):
-            assert isinstance(point := self.point, Propagated)
+            point = self.point
+            assert isinstance(point, Propagated)
             at = np.log(point.state.scale)
             gap = np.log(point.tilted.pearson(family) / (n - 2)) - at  # the 2 is `NoisePrior`'s k
             slope = (last[1] - gap) / (at - last[0]) if last else 0.5

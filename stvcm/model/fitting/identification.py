@@ -143,7 +143,8 @@ def separation_caution(design: Design, frame: pd.DataFrame | None, names: list[s
     for coding in design.parametric.codings.values():
         if frame is not None and coding.levels is not None:
             y = pd.Series(design.response.read(frame)[0]).groupby(coding.values(frame))
-            edge = (y.max() == 0) | (y.min() == design.response.family.mean_range[1])
+            low, high = design.response.family.mean_range
+            edge = (y.max() == max(low, 0)) | (y.min() == high)
             if labels := [coding.levels.labels[code] for code in edge.index[edge]]:
                 levels.append(f"{coding.expression.name} is {listing(labels)}")
     where = (
@@ -159,4 +160,5 @@ def separation_caution(design: Design, frame: pd.DataFrame | None, names: list[s
 
 
 def _edge(design: Design) -> str:
-    return "all 0 or all 1" if design.response.family.counts_trials else "always 0"
+    family = design.response.family
+    return "all 0 or all 1" if family.counts_trials else f"always {max(family.mean_range[0], 0)}"
