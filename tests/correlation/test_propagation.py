@@ -139,7 +139,7 @@ def test_a_binary_slopes_error_allows_for_that_of_the_field():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_field_does_not_take_the_place_of_a_familys_variance(seed):
     """Lognormal amounts and sharp presences are both likelier with no variance but the field's."""
-    rng, table, _, field = points(seed, 120, reach=4)
+    _, table, _, field = points(seed, 120, reach=4)
     amounts = stvcm.fit("v ~ z", table.assign(v=np.exp(field)), family="gamma", correlation=MAP)
     assert amounts.converged and amounts.scale > 0.01
     assert "weak prior" in " ".join(str(amounts.summary()).split())
