@@ -135,7 +135,7 @@ def index(folder):
             name = f"{family}{', with depth' * (DEPTH in right)}"
             rows.append([name, fit.converged, held.total_ratio, f"{held.log_density:.4f}", *cells])
             print(rows[-1], flush=True)
-    print_table(["model", "converged", "total_ratio", "log density", *total.index], rows)
+    print_table(["model", "converged", "total_ratio", "log density", *map(str, total.index)], rows)
 
 
 def main():
